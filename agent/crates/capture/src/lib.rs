@@ -1,0 +1,1 @@
+//! Loads the kernel programs and reads the tags that they put on sockets.

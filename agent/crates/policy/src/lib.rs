@@ -1,0 +1,1 @@
+//! The policy language, its layers and its translation to Cedar.

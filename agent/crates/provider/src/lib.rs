@@ -1,0 +1,1 @@
+//! Profiles, credentials, injection, refresh, verification and inference routes.

@@ -1,0 +1,1 @@
+//! The proxy: DNS, TLS, HTTP and relay.

@@ -1,0 +1,1 @@
+//! Makes sandboxes: cgroup, namespaces, root filesystem, Landlock and seccomp.
