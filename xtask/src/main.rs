@@ -1,1 +1,54 @@
-fn main() {}
+//! Development tasks. Each installs what it needs, so a fresh machine needs only Rust.
+
+mod cargo;
+mod ebpf;
+mod lint;
+mod setup;
+mod shell;
+mod test;
+
+use std::env;
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+
+const USAGE: &str = "\
+Usage: cargo xtask TASK
+
+  demo                    Run the agent against a local stand-in for GitHub
+  test                    Run the lints and the unit, end-to-end and VM tests
+  lint                    Run only the lints
+  e2e [FILTER]            Run only the end-to-end tests, on this kernel
+  vm-test [--kernel FILE|6.1|6.12]... [FILTER]
+                          Run the end-to-end tests in QEMU
+  build-ebpf [--check]    Rebuild the committed eBPF object, or check that it is current
+  setup                   Install the packages that the tests need";
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    match run(&Vec::from_iter(arguments.iter().map(String::as_str))) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: &[&str]) -> Result<()> {
+    match arguments {
+        ["demo"] => test::demo(),
+        ["test"] => test::all(),
+        ["lint"] => setup::everything().and_then(|()| lint::all(&cargo::Workspace::default())),
+        ["e2e", filter @ ..] => test::on_host(filter),
+        ["vm-test", options @ ..] => test::in_machines(options),
+        ["build-ebpf"] => ebpf::update(),
+        ["build-ebpf", "--check"] => ebpf::check().map(drop),
+        ["setup"] => setup::everything(),
+        [] | ["help" | "--help" | "-h"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => bail!("there is no task `{}`\n\n{USAGE}", arguments.join(" ")),
+    }
+}

@@ -1,0 +1,91 @@
+//! Builds the workspace, always whole and in one profile.
+//!
+//! Selecting a package would change the features of shared dependencies, and a second build of
+//! BoringSSL and Cedar costs minutes.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use crate::shell::{Run, announce, command};
+
+/// The name of the test binary that needs root.
+pub const END_TO_END: &str = "e2e";
+
+#[derive(Default)]
+pub struct Workspace {
+    /// The eBPF object to embed in place of the committed one.
+    pub bpf_object: Option<PathBuf>,
+}
+
+/// The executables of a build.
+pub struct Built(Vec<Executable>);
+
+struct Executable {
+    name: String,
+    kind: String,
+    is_test: bool,
+    path: PathBuf,
+}
+
+impl Workspace {
+    pub fn cargo(&self, verb: &str) -> Command {
+        let mut cargo = command(env::var_os("CARGO").unwrap_or("cargo".into()));
+        cargo.args([verb, "--workspace"]);
+        cargo.envs(self.bpf_object.iter().map(|object| ("KEYFENCE_BPF_OBJECT", object)));
+        cargo
+    }
+
+    /// Builds the programs and the end-to-end tests. Asking for a test also turns on the features
+    /// that dev-dependencies want, so this shares its work with [`Self::build_all`].
+    pub fn build_programs(&self) -> Result<Built> {
+        self.build(&["--bins", "--test", END_TO_END])
+    }
+
+    pub fn build_all(&self) -> Result<Built> {
+        self.build(&["--bins", "--tests"])
+    }
+
+    fn build(&self, targets: &[&str]) -> Result<Built> {
+        announce("Building");
+        let mut cargo = self.cargo("build");
+        let messages =
+            cargo.args(targets).arg("--message-format=json-render-diagnostics").read()?;
+        Ok(Built(messages.lines().filter_map(Executable::from_message).collect()))
+    }
+}
+
+impl Built {
+    pub fn program(&self, name: &str) -> Result<PathBuf> {
+        self.find(name, false)
+    }
+
+    pub fn test(&self, name: &str) -> Result<PathBuf> {
+        self.find(name, true)
+    }
+
+    /// The names of the test binaries in the packages' `tests/` folders.
+    pub fn integration_tests(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(|built| built.kind == "test").map(|built| built.name.as_str())
+    }
+
+    fn find(&self, name: &str, is_test: bool) -> Result<PathBuf> {
+        let found = self.0.iter().find(|built| built.name == name && built.is_test == is_test);
+        Ok(found.with_context(|| format!("cargo did not build `{name}`"))?.path.clone())
+    }
+}
+
+impl Executable {
+    fn from_message(line: &str) -> Option<Self> {
+        let message: Value = line.parse().ok()?;
+        Some(Self {
+            name: message.pointer("/target/name")?.as_str()?.into(),
+            kind: message.pointer("/target/kind/0")?.as_str()?.into(),
+            is_test: message.pointer("/profile/test")?.as_bool()?,
+            path: message.get("executable")?.as_str()?.into(),
+        })
+    }
+}

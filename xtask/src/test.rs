@@ -1,0 +1,75 @@
+//! The tasks that build the product and run it: the tests and the demo.
+
+use std::env::consts::ARCH;
+
+use anyhow::{Context, Result, bail, ensure};
+use keyfence_vm_tests::{Image, Kernel};
+
+use crate::cargo::{Built, END_TO_END, Workspace};
+use crate::shell::{self, Run, announce, as_root, target_folder};
+use crate::{ebpf, lint, setup};
+
+pub fn all() -> Result<()> {
+    setup::everything()?;
+    let workspace = Workspace { bpf_object: ebpf::check()? };
+    lint::all(&workspace)?;
+    let built = workspace.build_all()?;
+
+    announce("Running the unit tests");
+    let unprivileged = built.integration_tests().filter(|name| *name != END_TO_END);
+    let selection = unprivileged.flat_map(|name| ["--test", name]);
+    workspace.cargo("test").args(["--no-fail-fast", "--lib", "--bins"]).args(selection).run()?;
+    workspace.cargo("test").arg("--doc").run()?;
+
+    run_on_host(&built, &[])?;
+    if ARCH != "x86_64" {
+        return shell::skip("the VM tests: they need an x86_64 host");
+    }
+    run_in_machines(&built, &Kernel::debian(), None)
+}
+
+pub fn on_host(arguments: &[&str]) -> Result<()> {
+    setup::everything()?;
+    run_on_host(&Workspace::default().build_programs()?, arguments)
+}
+
+pub fn in_machines(options: &[&str]) -> Result<()> {
+    let (mut kernels, mut filter) = (Vec::new(), None);
+    let mut options = options.iter().copied();
+    while let Some(option) = options.next() {
+        match option {
+            "--kernel" => kernels.push(options.next().context("--kernel needs a value")?.parse()?),
+            _ if option.starts_with('-') || filter.is_some() => bail!("unexpected `{option}`"),
+            _ => filter = Some(option),
+        }
+    }
+    if kernels.is_empty() {
+        kernels = Kernel::debian();
+    }
+    ensure!(ARCH == "x86_64", "the VM tests need an x86_64 host");
+    setup::debian(&[setup::BUILD, setup::DEMO, setup::VM])?;
+    run_in_machines(&Workspace::default().build_programs()?, &kernels, filter)
+}
+
+pub fn demo() -> Result<()> {
+    setup::debian(&[setup::BUILD, setup::DEMO])?;
+    as_root(Workspace::default().build_programs()?.program("demo")?).run()
+}
+
+fn run_on_host(built: &Built, arguments: &[&str]) -> Result<()> {
+    announce("Running the end-to-end tests");
+    as_root(built.test(END_TO_END)?).args(arguments).run()
+}
+
+fn run_in_machines(built: &Built, kernels: &[Kernel], filter: Option<&str>) -> Result<()> {
+    let folder = target_folder().join("vm");
+    announce("Packing the virtual machines' files");
+    let image =
+        Image::pack(&folder, &built.program("keyfence")?, &built.test(END_TO_END)?, filter)?;
+    for kernel in kernels {
+        announce(&format!("Running the end-to-end tests on {kernel}"));
+        keyfence_vm_tests::boot(&kernel.fetch(&folder)?, &image)
+            .with_context(|| format!("on {kernel}"))?;
+    }
+    Ok(())
+}
