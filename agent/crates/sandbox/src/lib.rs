@@ -1,1 +1,25 @@
 //! Makes sandboxes: cgroup, namespaces, root filesystem, Landlock and seccomp.
+//!
+//! [`launch`] starts a sandbox's first process, [`init`]. That process builds the root filesystem,
+//! gives up every privilege, and then serves the [`protocol`] on a socket that only the host can
+//! reach. It depends on no other process, so a sandbox outlives the agent.
+
+pub mod cgroup;
+pub mod channel;
+pub mod confine;
+mod error;
+pub mod init;
+pub mod launch;
+pub mod net;
+mod pattern;
+pub mod protocol;
+mod rootfs;
+pub mod socket;
+mod spec;
+pub mod sys;
+pub mod trust;
+mod walk;
+
+pub use error::{Context, Error, Result};
+pub use rootfs::{HOME, RESOLV_CONF, is_own};
+pub use spec::{Access, Grant, Plan, Spec, User};

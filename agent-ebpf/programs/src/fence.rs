@@ -1,0 +1,94 @@
+//! Drops whatever a sandbox sends past the proxy, apart from replies to those who called it.
+//!
+//! A sandbox of our own making has no route anyway. A container may have one.
+
+use aya_ebpf::{
+    bindings::BPF_ANY,
+    btf_maps::LruHashMap,
+    helpers::bpf_get_socket_cookie,
+    macros::{btf_map, cgroup_skb},
+    programs::SkBuffContext,
+};
+use keyfence_abi::Peer;
+
+use crate::address::{is_local, load, mapped};
+
+const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
+const ETH_P_IPV6: u32 = 0x86dd_u16.to_be() as u32;
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+const TCP_FLAGS: usize = 13;
+const SYN: u8 = 0x02;
+const ACK: u8 = 0x10;
+
+/// Who has sent a datagram to which socket from outside, and so may be answered.
+#[btf_map]
+static CALLERS: LruHashMap<Caller, u8, 16_384> = LruHashMap::new();
+
+#[repr(C)]
+struct Caller {
+    socket: u64,
+    peer: Peer,
+    reserved: u32,
+}
+
+impl Caller {
+    #[inline(always)]
+    fn new(context: &SkBuffContext, peer: Peer) -> Self {
+        // SAFETY: the helper accepts this context.
+        let socket = unsafe { bpf_get_socket_cookie(context.skb.skb.cast()) };
+        Self { socket, peer, reserved: 0 }
+    }
+}
+
+struct Packet {
+    /// The other end.
+    peer: Peer,
+    protocol: u8,
+    /// Where the transport header starts.
+    transport: usize,
+}
+
+impl Packet {
+    #[inline(always)]
+    fn parse<const OUTGOING: bool>(context: &SkBuffContext) -> Option<Self> {
+        // In each header, the source's address or port comes right before the destination's.
+        let side = usize::from(OUTGOING);
+        let (address, protocol, transport) = match load!(context.skb.skb, protocol) {
+            ETH_P_IP => {
+                let words = usize::from(context.load::<u8>(0).ok()? & 0x0f);
+                (mapped(context.load(12 + 4 * side).ok()?), context.load(9).ok()?, 4 * words)
+            }
+            ETH_P_IPV6 => (context.load(8 + 16 * side).ok()?, context.load(6).ok()?, 40),
+            _ => return None,
+        };
+        let port = u16::from_be(context.load(transport + 2 * side).ok()?).into();
+        Some(Self { peer: Peer { address, port }, protocol, transport })
+    }
+}
+
+#[cgroup_skb(ingress)]
+pub fn ingress(context: SkBuffContext) -> i32 {
+    if let Some(packet) = Packet::parse::<false>(&context)
+        && packet.protocol == UDP
+        && !is_local(&packet.peer.address)
+    {
+        let _ = CALLERS.insert(Caller::new(&context, packet.peer), 1, BPF_ANY.into());
+    }
+    1
+}
+
+#[cgroup_skb(egress)]
+pub fn egress(context: SkBuffContext) -> i32 {
+    let Some(packet) = Packet::parse::<true>(&context) else { return 0 };
+    let allowed = is_local(&packet.peer.address)
+        || match packet.protocol {
+            // Without its opening packet, no connection can start from here.
+            TCP => context
+                .load::<u8>(packet.transport + TCP_FLAGS)
+                .is_ok_and(|flags| flags & (SYN | ACK) != SYN),
+            UDP => CALLERS.get_ptr(Caller::new(&context, packet.peer)).is_some(),
+            _ => false,
+        };
+    allowed.into()
+}

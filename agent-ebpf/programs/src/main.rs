@@ -1,0 +1,23 @@
+//! The kernel programs: process lineage, socket capture and DNS steering.
+#![no_std]
+#![no_main]
+#![deny(clippy::undocumented_unsafe_blocks)]
+
+mod address;
+mod capture;
+mod environment;
+mod fence;
+mod kernel;
+mod lineage;
+mod path;
+mod scratch;
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier rejects any program from which this can be reached.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}

@@ -1,0 +1,126 @@
+//! Tells which files the sandbox could have tampered with, and what they hold.
+
+use std::{
+    fs::{self, Metadata},
+    io::{self, Read},
+    os::unix::fs::MetadataExt,
+    path::Path,
+    time::{Duration, SystemTime},
+};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use nix::{
+    errno::Errno,
+    sys::{
+        statfs::{PROC_SUPER_MAGIC, statfs},
+        statvfs::FsFlags,
+    },
+    unistd::{AccessFlags, Uid, access},
+};
+
+use crate::{
+    pattern::{executables, open_regular, shebang},
+    protocol::{Examined, Pin},
+    walk::{Step, walk},
+};
+
+/// Examines an absolute path. One that no longer exists is judged by the folders on its way, since
+/// a program goes on running after an upgrade has removed its file.
+pub fn examine(path: &str) -> Option<Examined> {
+    let found = walk(path.as_ref()).ok()?;
+    let exposed: Vec<&Step> = found.steps.iter().filter(|step| is_exposed(step)).collect();
+    let could_be_created = found.missing.as_deref().and_then(Path::parent).is_some_and(is_writable);
+    Some(Examined {
+        fixed: exposed.is_empty() && !could_be_created && !is_writable(&found.real),
+        disturbed: exposed.iter().map(|step| change_time(&step.metadata)).max(),
+        shebang: shebang(&found.real),
+        real: found.real.into_os_string().into_string().ok()?,
+    })
+}
+
+/// Whether the sandbox could put something else at this step, or change the file there.
+fn is_exposed(step: &Step) -> bool {
+    let Some(parent) = step.path.parent() else { return false };
+    // A mount point cannot be renamed or removed, whoever may write to its folder.
+    let replaceable = is_writable(parent) && !is_mount_point(&step.path) && !is_stuck(step, parent);
+    // Another name for the same file may lie in a writable folder.
+    let aliased = step.metadata.nlink() > 1 && may_write(&step.path, &step.metadata);
+    replaceable || step.metadata.is_file() && (aliased || is_writable(&step.path))
+}
+
+/// Errs on the side of yes.
+fn is_writable(path: &Path) -> bool {
+    match (statfs(path), fs::metadata(path)) {
+        (Err(Errno::ENOENT), _) => false,
+        // What its links lead to is up to each process.
+        (Ok(filesystem), _) if filesystem.filesystem_type() == PROC_SUPER_MAGIC => true,
+        (Ok(filesystem), _) if filesystem.flags().contains(FsFlags::ST_RDONLY) => false,
+        // A container's root may hold capabilities that we, standing beside it, have given up.
+        (Ok(_), Ok(metadata)) => Uid::effective().is_root() || may_write(path, &metadata),
+        _ => true,
+    }
+}
+
+/// An owner can always give itself the right.
+fn may_write(path: &Path, metadata: &Metadata) -> bool {
+    metadata.uid() == Uid::effective().as_raw()
+        || access(path, AccessFlags::W_OK) != Err(Errno::EACCES)
+}
+
+/// Whether a sticky folder, such as `/tmp`, keeps the sandbox's hands off another user's entry.
+fn is_stuck(step: &Step, parent: &Path) -> bool {
+    let us = Uid::effective();
+    let guards =
+        |folder: Metadata| folder.mode() & libc::S_ISVTX != 0 && folder.uid() != us.as_raw();
+    !us.is_root() && step.metadata.uid() != us.as_raw() && fs::metadata(parent).is_ok_and(guards)
+}
+
+fn is_mount_point(path: &Path) -> bool {
+    use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+    statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty())
+        .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+fn change_time(metadata: &Metadata) -> SystemTime {
+    SystemTime::UNIX_EPOCH
+        + Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32)
+}
+
+/// Records the content of each matching executable that the sandbox could change.
+pub fn pin(patterns: &[String]) -> Vec<Pin> {
+    // Listing read-only trees would be wasted, unless something writable is mounted beneath.
+    let mounts = fs::read_to_string("/proc/self/mounts").ok();
+    let enter = |folder: &Path| {
+        let leads_to_writable = |line: &str| {
+            let mut fields = line.split(' ');
+            let beneath = fields.nth(1).is_some_and(|mount| Path::new(mount).starts_with(folder));
+            beneath && fields.nth(1).is_some_and(|options| options.starts_with("rw"))
+        };
+        let read_only =
+            statfs(folder).is_ok_and(|found| found.flags().contains(FsFlags::ST_RDONLY));
+        !read_only || mounts.as_deref().is_some_and(|mounts| mounts.lines().any(leads_to_writable))
+    };
+    let matches = patterns.iter().flat_map(|pattern| executables(pattern, &enter));
+    matches
+        .filter_map(|path| examine(path.to_str()?))
+        .filter(|examined| !examined.fixed)
+        .filter_map(|examined| digest(examined.real).ok())
+        .collect()
+}
+
+fn digest(path: String) -> io::Result<Pin> {
+    let mut file = open_regular(path.as_ref())?;
+    let mut hasher = boring::sha::Sha256::new();
+    let mut buffer = vec![0; 1 << 16];
+    while let Some(chunk @ [_, ..]) = file.read(&mut buffer).map(|read| buffer.get(..read))? {
+        hasher.update(chunk);
+    }
+    // Taken last, so that a change made while we read shows.
+    let metadata = file.metadata()?;
+    Ok(Pin {
+        path,
+        digest: STANDARD.encode(hasher.finish()),
+        inode: metadata.ino(),
+        changed: (metadata.ctime(), metadata.ctime_nsec() as u32),
+    })
+}

@@ -1,0 +1,113 @@
+//! A sandbox's first process: confines itself, then forks for each request and reaps orphans.
+
+mod command;
+mod examine;
+mod serve;
+pub mod transfer;
+
+use std::{
+    io,
+    net::TcpStream,
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::net::UnixListener,
+    },
+    path::Path,
+    process::ExitCode,
+    time::Duration,
+};
+
+use nix::{
+    sched::{CloneFlags, setns},
+    sys::stat::{Mode, umask},
+    unistd::{AccessFlags, access, sethostname},
+};
+
+pub use crate::pattern::through_env;
+use crate::{
+    Context, Error, Result, Spec, User,
+    channel::Channel,
+    confine::{landlock, privilege, seccomp},
+    launch::{Orders, Outcome, Ready},
+    rootfs,
+};
+
+/// Runs in a process that [`launch`](crate::launch) started.
+pub fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(_) => ExitCode::FAILURE,
+    }
+}
+
+fn run() -> io::Result<()> {
+    nix::sys::prctl::set_name(c"keyfence-init")?;
+    let launcher = Channel::from(io::stdin().as_fd().try_clone_to_owned()?);
+    nix::unistd::dup2_stdin(io::stdout())?;
+    let (orders, fds) = launcher.receive_with::<Orders>()?;
+    let mut fds = fds.into_iter();
+    let mut next = || fds.next().ok_or(io::ErrorKind::InvalidInput);
+    let listener = UnixListener::from(next()?);
+
+    let (outcome, container): (Outcome, _) = match orders {
+        Orders::Build(spec) => (build(&spec), None),
+        Orders::Accompany { user, root } => {
+            let container = next()?;
+            (accompany(&container, &user, &root), Some(container))
+        }
+    };
+    launcher.send(&outcome)?;
+    drop(launcher);
+    outcome.map_err(io::Error::other)?;
+    serve::serve(listener, container, fds.collect())
+}
+
+fn build(spec: &Spec) -> Outcome {
+    if spec.plan.user.uid == 0 || spec.plan.user.gid == 0 || spec.plan.user.groups.contains(&0) {
+        return Err(Error::new("a sandbox never runs as user or group 0"));
+    }
+    check_capture(spec)?;
+    umask(Mode::from_bits_truncate(0o022));
+    sethostname(&spec.plan.hostname).doing("set the host name")?;
+    let rootfs::Root { rules, mut ready } = rootfs::build(spec)?;
+    let workdir = spec.plan.workdir.display();
+    std::env::set_current_dir(&spec.plan.workdir).doing(format_args!("enter {workdir}"))?;
+
+    privilege::become_user(&spec.plan.user)?;
+    if !landlock::restrict(&rules, Some("/".as_ref()), true)? {
+        if !spec.landlock_optional {
+            return Err(Error::new(landlock::MISSING));
+        }
+        ready.notices.push("running without Landlock, as the agent's config allows".to_owned());
+    }
+    seccomp::restrict_sandbox()?;
+
+    let meant_to_write = ready.writable.iter().any(|path| spec.plan.workdir.starts_with(path));
+    if meant_to_write && access(".", AccessFlags::W_OK).is_err() {
+        let uid = spec.plan.user.uid;
+        ready
+            .notices
+            .push(format!("the sandbox's user (uid {uid}) may not write to {workdir}; see --user"));
+    }
+    Ok(ready)
+}
+
+/// Makes sure that the kernel programs act on this very process. Only they answer with `EPERM`.
+fn check_capture(spec: &Spec) -> Result<()> {
+    match TcpStream::connect_timeout(&spec.canary, Duration::from_secs(1)) {
+        Err(error) if error.raw_os_error() == Some(libc::EPERM) => Ok(()),
+        _ => Err(Error::new("the eBPF programs are not in force in the sandbox's cgroup")),
+    }
+}
+
+/// Takes on a container's view of the files, but stays out of reach of its processes.
+fn accompany(container: &OwnedFd, user: &User, root: &Path) -> Outcome {
+    setns(container, CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWNET)
+        .doing("enter the container's namespaces")?;
+    std::os::unix::fs::chroot(root)
+        .and_then(|()| std::env::set_current_dir("/"))
+        .doing(format_args!("enter {}", root.display()))?;
+    privilege::become_user(user)?;
+    seccomp::restrict_sandbox()?;
+    Ok(Ready::default())
+}

@@ -1,0 +1,126 @@
+//! The first process's loop, and the dispatch of each request in a process of its own.
+
+use std::{
+    io::{self, PipeWriter, Read, Write},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::net::UnixListener,
+    },
+    time::{Duration, Instant},
+};
+
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::{
+        signal::{SigSet, Signal},
+        signalfd::{SfdFlags, SignalFd},
+    },
+    unistd::Pid,
+};
+use rustix::process::{WaitOptions, wait};
+
+use super::{command, examine, transfer};
+use crate::{
+    Context, Error, Result,
+    channel::Channel,
+    protocol::{Event, Request},
+    sys,
+};
+
+/// A sandbox whose creator died before starting its command ends after this long.
+const WAIT_FOR_COMMAND: Duration = Duration::from_secs(60);
+
+/// Serves until the main command ends or, beside a container, until the container does.
+pub fn serve(
+    listener: UnixListener,
+    container: Option<OwnedFd>,
+    anchors: Vec<OwnedFd>,
+) -> io::Result<()> {
+    let mask = SigSet::from(Signal::SIGCHLD);
+    mask.thread_block()?;
+    let children = SignalFd::with_flags(&mask, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+    // The process that runs the main command writes its id here.
+    let (mut claims, claim) = io::pipe()?;
+    let mut main = None;
+    let started = Instant::now();
+
+    loop {
+        let waiting = main.is_none() && container.is_none();
+        if waiting && started.elapsed() > WAIT_FOR_COMMAND {
+            return Ok(());
+        }
+        let sources = [claims.as_fd(), children.as_fd(), listener.as_fd()];
+        let sources = sources.into_iter().chain(container.as_ref().map(AsFd::as_fd));
+        let mut sources: Vec<_> = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let _ = poll(&mut sources, if waiting { 1000_u16.into() } else { PollTimeout::NONE });
+
+        match sources.iter().position(|source| source.any() == Some(true)) {
+            None => {}
+            Some(0) => {
+                let mut pid = [0; 4];
+                claims.read_exact(&mut pid)?;
+                main.get_or_insert(i32::from_ne_bytes(pid));
+            }
+            Some(1) => {
+                children.read_signal()?;
+                while let Ok(Some((ended, _))) = wait(WaitOptions::NOHANG) {
+                    if Some(ended.as_raw_pid()) == main {
+                        return Ok(());
+                    }
+                }
+            }
+            Some(2) => {
+                let Ok((connection, _)) = listener.accept() else {
+                    std::thread::sleep(Duration::from_millis(50));
+                    continue;
+                };
+                if let Ok(None) = sys::fork() {
+                    let claim = container.is_none().then_some(claim);
+                    drop((listener, anchors, container));
+                    return answer(&connection.into(), claim);
+                }
+            }
+            Some(_) => return Ok(()),
+        }
+    }
+}
+
+/// `claim` is absent beside a container, whose commands are its runtime's business.
+fn answer(channel: &Channel, claim: Option<PipeWriter>) -> io::Result<()> {
+    let (request, mut fds) = channel.receive_with()?;
+    let mut pipe = || fds.pop().ok_or_else(|| Error::new("the request carries no pipe"));
+    match request {
+        Request::Spawn(spawn) => {
+            let Some(mut claim) = claim else {
+                let message = "this is a container: use its runtime's own `exec`".to_owned();
+                return channel.send(&Event::Failed { message, code: 125 });
+            };
+            if spawn.main {
+                claim.write_all(&Pid::this().as_raw().to_ne_bytes())?;
+            }
+            command::run(channel, spawn, fds)
+        }
+        Request::Examine(paths) => {
+            let examined: Vec<_> = paths.iter().map(|path| examine::examine(path)).collect();
+            channel.send(&Result::<_>::Ok(examined))
+        }
+        Request::Pin(patterns) => channel.send(&Result::<_>::Ok(examine::pin(&patterns))),
+        Request::Read(path) => channel.send(&transfer::read_small(&path)),
+        Request::Upload { name, to } => channel
+            .send(&pipe().and_then(|pipe| transfer::unpack(std::fs::File::from(pipe), &name, &to))),
+        Request::Download(path) => {
+            channel.send(&pipe().and_then(|pipe| transfer::pack(&path, std::fs::File::from(pipe))))
+        }
+        Request::Connect(port) => {
+            let addresses: [SocketAddr; 2] =
+                [(Ipv6Addr::LOCALHOST, port).into(), (Ipv4Addr::LOCALHOST, port).into()];
+            match TcpStream::connect(addresses.as_slice())
+                .doing(format_args!("connect to port {port}"))
+            {
+                Ok(stream) => channel.send_with(&Result::<_>::Ok(()), &[stream.as_fd()]),
+                Err(error) => channel.send(&Result::<()>::Err(error)),
+            }
+        }
+    }
+}

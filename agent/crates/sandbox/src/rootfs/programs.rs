@@ -1,0 +1,102 @@
+//! Makes programs runnable that are installed outside the granted paths, usually under a home
+//! folder, while showing as little around them as will do.
+
+use std::path::{Path, PathBuf};
+
+use super::grants::Found;
+use crate::{
+    Access, Spec,
+    pattern::{executables, is_executable, shebang, through_env},
+};
+
+/// Grants each of the spec's programs, and returns the folders in which they were named.
+pub fn add(spec: &Spec, found: &mut Found) -> Vec<PathBuf> {
+    let mut folders = Vec::new();
+    for pattern in &spec.plan.programs {
+        // A glob as wide as `/**` says nothing about where anything is installed.
+        let enter = |folder: &Path| folder.components().count() > 2 && !found.covers(folder);
+        let programs = if pattern.starts_with('/') {
+            executables(pattern, &enter)
+        } else {
+            search(pattern, &spec.plan.search_path).into_iter().collect()
+        };
+        for program in programs {
+            let folder = program.parent().map(Path::to_owned);
+            let is_new = add_with_interpreter(&program, spec, found, &mut folders);
+            folders.extend(folder.filter(|folder| is_new && folder.ends_with("bin")));
+        }
+    }
+    folders.dedup();
+    folders
+}
+
+/// Returns whether the program would not have been visible otherwise.
+fn add_with_interpreter(
+    program: &Path,
+    spec: &Spec,
+    found: &mut Found,
+    folders: &mut Vec<PathBuf>,
+) -> bool {
+    let is_new = !found.covers(program) && add_one(program, found);
+    let line = shebang(program);
+    if let Some(name) = through_env(&line) {
+        // nvm keeps `node` beside the tools that were installed with it.
+        let beside = program.parent().map(Path::to_owned);
+        let path: Vec<PathBuf> = beside.into_iter().chain(spec.plan.search_path.clone()).collect();
+        if let Some(interpreter) = search(name, &path)
+            && !found.covers(&interpreter)
+            && add_one(&interpreter, found)
+        {
+            folders.extend(interpreter.parent().map(Path::to_owned));
+        }
+    } else if let Some(interpreter) = line.first().filter(|_| is_new) {
+        add_one(interpreter.as_ref(), found);
+    }
+    is_new
+}
+
+fn add_one(program: &Path, found: &mut Found) -> bool {
+    let Ok(real) = found.add_links(program) else { return false };
+    is_executable(&real)
+        && (found.covers(&real) || found.add(installation(&real), Access::Read).is_ok())
+}
+
+/// The folder that a program needs around it: its npm package, virtual environment or Python
+/// installation. Any other program stands alone.
+fn installation(program: &Path) -> &Path {
+    let is_package = |folder: &&Path| {
+        let mut above = folder.ancestors().skip(1).filter_map(Path::file_name);
+        let scoped = |name: &std::ffi::OsStr| name.as_encoded_bytes().starts_with(b"@");
+        !folder.file_name().is_some_and(scoped)
+            && above.find(|name| !scoped(name)).is_some_and(|name| name == "node_modules")
+    };
+    let is_python = |prefix: &&Path| {
+        let library = program.file_name().map(|name| prefix.join("lib").join(name).join("os.py"));
+        prefix.join("pyvenv.cfg").exists() || library.is_some_and(|library| library.exists())
+    };
+    let package = program.ancestors().skip(1).filter(is_package).last();
+    package.or_else(|| program.ancestors().nth(2).filter(is_python)).unwrap_or(program)
+}
+
+fn search(name: &str, path: &[PathBuf]) -> Option<PathBuf> {
+    let candidates =
+        path.iter().filter(|folder| folder.is_absolute()).map(|folder| folder.join(name));
+    candidates.into_iter().find(|candidate| is_executable(candidate))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_brings_its_outermost_package_and_no_more() {
+        for (program, expected) in [
+            ("/h/lib/node_modules/npm/bin/npm-cli.js", "/h/lib/node_modules/npm"),
+            ("/h/node_modules/@a/b/cli.js", "/h/node_modules/@a/b"),
+            ("/h/node_modules/@a/b/node_modules/@a/c/bin/c", "/h/node_modules/@a/b"),
+            ("/h/.local/bin/tool", "/h/.local/bin/tool"),
+        ] {
+            assert_eq!(installation(Path::new(program)), Path::new(expected));
+        }
+    }
+}

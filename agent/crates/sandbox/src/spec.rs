@@ -1,0 +1,59 @@
+//! What a sandbox is to be made of.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+/// What a caller may ask for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub hostname: String,
+    /// Whom the sandbox runs as. Never root.
+    pub user: User,
+    pub grants: Vec<Grant>,
+    /// Names, paths or globs of programs to make runnable even where no grant covers them.
+    pub programs: Vec<String>,
+    /// Where to look for those that are only named, and for their interpreters.
+    pub search_path: Vec<PathBuf>,
+    /// A host folder to use as the home, instead of an empty one.
+    pub home: Option<PathBuf>,
+    pub workdir: PathBuf,
+}
+
+/// A plan, with what only root may decide.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spec {
+    pub plan: Plan,
+    /// Whose rights the granted paths are looked up with.
+    pub caller: User,
+    /// Host folders that stay out of sight, whatever is granted.
+    pub hidden: Vec<PathBuf>,
+    /// The folder that [`trust::write`](crate::trust::write) filled.
+    pub trust: PathBuf,
+    /// An address that the kernel programs refuse. If they do not, they are not in force.
+    pub canary: SocketAddr,
+    /// Whether to go on when the kernel has no Landlock.
+    pub landlock_optional: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+}
+
+/// A host path that the sandbox sees at the same place.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    pub path: PathBuf,
+    pub access: Access,
+    /// Whether the launch stops when the path is missing.
+    pub required: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Access {
+    Read,
+    Write,
+}

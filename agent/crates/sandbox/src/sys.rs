@@ -1,0 +1,144 @@
+//! System calls that no safe wrapper offers.
+#![allow(unsafe_code)]
+
+use std::{
+    ffi::{CStr, c_char},
+    io,
+    os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+    ptr,
+};
+
+use nix::{
+    errno::Errno,
+    sys::{
+        signal::{SigHandler, SigSet, Signal, signal},
+        socket::{getsockopt, sockopt::PeerCredentials},
+    },
+    unistd::{ForkResult, Pid},
+};
+
+use crate::User;
+
+/// Forks, and returns the child's id to the parent and `None` to the child. Refuses in a process
+/// with threads, where the child could inherit a lock that nobody will release.
+pub fn fork() -> io::Result<Option<Pid>> {
+    // Unsharing the address space does nothing in a single-threaded process and fails in any other.
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_VM)?;
+    // SAFETY: there is one thread.
+    match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Ok(Some(child)),
+        ForkResult::Child => Ok(None),
+    }
+}
+
+/// Runs this same executable with `arguments` in new `namespaces`, born into `cgroup`.
+/// It gets `input` as standard input, `null` as its other streams, and nothing else of ours.
+pub(crate) fn spawn_self(
+    arguments: &[&CStr],
+    namespaces: libc::c_int,
+    cgroup: BorrowedFd,
+    input: BorrowedFd,
+    null: BorrowedFd,
+) -> io::Result<(Pid, OwnedFd)> {
+    const CLONE_INTO_CGROUP: u64 = 1 << 33;
+    // Opened out here, the executable has no path in the new mount namespace, and so is no
+    // process's ancestor as far as a policy can tell.
+    let executable = std::fs::File::open("/proc/self/exe")?;
+    let argv: Vec<*const c_char> =
+        arguments.iter().map(|argument| argument.as_ptr()).chain([ptr::null()]).collect();
+    let environment = [ptr::null::<c_char>()];
+    let mut pidfd: libc::c_int = -1;
+    // SAFETY: all of the struct's fields are integers.
+    let mut clone: libc::clone_args = unsafe { std::mem::zeroed() };
+    clone.flags = (namespaces | libc::CLONE_PIDFD) as u64 | CLONE_INTO_CGROUP;
+    clone.pidfd = &raw mut pidfd as u64;
+    clone.exit_signal = libc::SIGCHLD as u64;
+    clone.cgroup = cgroup.as_raw_fd() as u64;
+
+    // SAFETY: without CLONE_VM this is a fork. The child makes only async-signal-safe calls, on
+    // memory prepared above, and never returns. The parent owns the descriptor that it is given.
+    unsafe {
+        let pid = Errno::result(libc::syscall(libc::SYS_clone3, &clone, size_of_val(&clone)))?;
+        if pid == 0 {
+            let streams = [input, null, null];
+            let ready = (0..).zip(streams).all(|(to, fd)| libc::dup2(fd.as_raw_fd(), to) == to)
+                && libc::syscall(libc::SYS_close_range, 3, !0_u32, libc::CLOSE_RANGE_CLOEXEC) == 0
+                && libc::setsid() > 0;
+            if ready {
+                libc::fexecve(executable.as_raw_fd(), argv.as_ptr(), environment.as_ptr());
+            }
+            libc::_exit(127);
+        }
+        Ok((Pid::from_raw(pid as i32), OwnedFd::from_raw_fd(pidfd)))
+    }
+}
+
+/// Adds `MOUNT_ATTR_*` flags to a mount, and with `recursive` to those beneath it.
+pub(crate) fn restrict_mount(mount: BorrowedFd, flags: u64, recursive: bool) -> io::Result<()> {
+    let attributes =
+        libc::mount_attr { attr_set: flags, attr_clr: 0, propagation: 0, userns_fd: 0 };
+    let at = libc::AT_EMPTY_PATH | if recursive { libc::AT_RECURSIVE } else { 0 };
+    let (mount, size) = (mount.as_raw_fd(), size_of_val(&attributes));
+    // SAFETY: the path and the attributes outlive the call.
+    let status = unsafe {
+        libc::syscall(libc::SYS_mount_setattr, mount, c"".as_ptr(), at, &attributes, size)
+    };
+    Ok(Errno::result(status).map(drop)?)
+}
+
+/// Makes an interface request that takes a name and up to 24 bytes of argument.
+pub(crate) fn configure_interface(
+    socket: BorrowedFd,
+    request: libc::Ioctl,
+    name: &str,
+    argument: &[u8],
+) -> io::Result<()> {
+    let mut ifreq = [0_u8; size_of::<libc::ifreq>()];
+    let (name_field, argument_field) = ifreq.split_at_mut(libc::IFNAMSIZ);
+    name_field.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from);
+    argument_field.iter_mut().zip(argument).for_each(|(to, from)| *to = *from);
+    // SAFETY: the buffer is as large as the `struct ifreq` that these requests read.
+    let status = unsafe { libc::ioctl(socket.as_raw_fd(), request, ifreq.as_ptr()) };
+    Ok(Errno::result(status).map(drop)?)
+}
+
+/// Gives every signal its default action and unblocks it, as a new program expects.
+pub fn reset_signals() -> io::Result<()> {
+    for each in Signal::iterator() {
+        // SAFETY: the default action runs no code of ours. SIGKILL and SIGSTOP refuse, harmlessly.
+        let _ = unsafe { signal(each, SigHandler::SigDfl) };
+    }
+    Ok(SigSet::empty().thread_set_mask()?)
+}
+
+/// Who was at the other end of a Unix socket when it connected, by the kernel's word.
+pub fn peer_of(socket: BorrowedFd) -> io::Result<User> {
+    const SO_PEERGROUPS: libc::c_int = 59;
+    let credentials = getsockopt(&socket, PeerCredentials)?;
+    let mut groups = vec![0_u32; 4096];
+    let mut length = size_of_val(groups.as_slice()) as libc::socklen_t;
+    let (socket, target) = (socket.as_raw_fd(), groups.as_mut_ptr().cast());
+    // SAFETY: `target` has room for `length` bytes.
+    Errno::result(unsafe {
+        libc::getsockopt(socket, libc::SOL_SOCKET, SO_PEERGROUPS, target, &mut length)
+    })?;
+    let groups = groups.into_iter().take(length as usize / size_of::<u32>()).collect();
+    Ok(User { uid: credentials.uid(), gid: credentials.gid(), groups })
+}
+
+/// The version of Landlock that the kernel offers, if it has it switched on.
+pub fn landlock_version() -> Option<u32> {
+    const VERSION: u32 = 1;
+    // SAFETY: with this flag the call reads no memory.
+    let version = unsafe { libc::syscall(libc::SYS_landlock_create_ruleset, 0, 0, VERSION) };
+    u32::try_from(version).ok()
+}
+
+/// Hands freed heap back to the kernel, after a burst that will not come again.
+pub fn trim_heap() {
+    // SAFETY: the call has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}

@@ -1,0 +1,102 @@
+//! The trust stores that a sandbox sees: the host's roots plus the agent's CA.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use crate::{Context, Result};
+
+/// Where the stores appear inside a sandbox.
+pub const INSIDE: &str = "/run/keyfence";
+/// The CA alone.
+pub const CA: &str = "ca.pem";
+/// The CA and the host's roots, for connections that are not inspected.
+pub const BUNDLE: &str = "ca-bundle.pem";
+/// The same as a Java key store.
+pub const JAVA: &str = "cacerts";
+
+/// Where distributions keep their roots. Covering these reaches clients that read no variable.
+pub const SYSTEM_STORES: [(&str, &str); 7] = [
+    ("/etc/ssl/certs/ca-certificates.crt", BUNDLE),
+    ("/etc/pki/tls/certs/ca-bundle.crt", BUNDLE),
+    ("/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem", BUNDLE),
+    ("/etc/ssl/ca-bundle.pem", BUNDLE),
+    ("/etc/ssl/cert.pem", BUNDLE),
+    ("/etc/ssl/certs/java/cacerts", JAVA),
+    ("/etc/pki/java/cacerts", JAVA),
+];
+
+/// Variables for clients that bring their own roots.
+pub fn environment() -> impl Iterator<Item = (String, String)> {
+    let bundled = [
+        "SSL_CERT_FILE",
+        "CURL_CA_BUNDLE",
+        "REQUESTS_CA_BUNDLE",
+        "PIP_CERT",
+        "GIT_SSL_CAINFO",
+        "CARGO_HTTP_CAINFO",
+        "AWS_CA_BUNDLE",
+        "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+    ];
+    let files = bundled.map(|name| (name, BUNDLE)).into_iter();
+    files
+        .chain([("NODE_EXTRA_CA_CERTS", CA), ("DENO_CERT", CA)])
+        .map(|(name, file)| (name.to_owned(), format!("{INSIDE}/{file}")))
+}
+
+/// The host's bundle of roots, if it has one.
+pub fn system_bundle() -> Option<PathBuf> {
+    let bundles = SYSTEM_STORES.iter().filter(|(_, kind)| *kind == BUNDLE);
+    bundles.map(|(path, _)| PathBuf::from(path)).find(|path| path.exists())
+}
+
+/// Fills `folder` with the three stores.
+pub fn write(folder: &Path, ca: &str) -> Result<()> {
+    let roots = system_bundle().and_then(|path| fs::read_to_string(path).ok()).unwrap_or_default();
+    let bundle = format!("{ca}{roots}");
+    let java = java_key_store(&bundle);
+    let save = || {
+        fs::create_dir_all(folder)?;
+        fs::set_permissions(folder, fs::Permissions::from_mode(0o755))?;
+        for (name, content) in [(CA, ca.as_bytes()), (BUNDLE, bundle.as_bytes()), (JAVA, &java)] {
+            // Written in place: running sandboxes have these very files mounted.
+            let path = folder.join(name);
+            if fs::read(&path).ok().as_deref() != Some(content) {
+                fs::write(&path, content)?;
+                fs::set_permissions(&path, fs::Permissions::from_mode(0o644))?;
+            }
+        }
+        std::io::Result::Ok(())
+    };
+    save().doing(format_args!("write the trust stores in {}", folder.display()))
+}
+
+/// A JKS file of trusted certificates, under Java's customary password.
+fn java_key_store(pem: &str) -> Vec<u8> {
+    const TRUSTED_CERTIFICATE: u32 = 2;
+    let text = |text: &str| [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat();
+    let certificates: Vec<Vec<u8>> = pem
+        .split("-----BEGIN CERTIFICATE-----")
+        .skip(1)
+        .filter_map(|block| block.split_once("-----END"))
+        .filter_map(|(body, _)| STANDARD.decode(body.split_whitespace().collect::<String>()).ok())
+        .collect();
+
+    let mut store = [0xfeed_feed, 2, certificates.len() as u32].map(u32::to_be_bytes).concat();
+    for (index, certificate) in certificates.iter().enumerate() {
+        store.extend(TRUSTED_CERTIFICATE.to_be_bytes());
+        store.extend(text(&format!("root-{index}")));
+        store.extend(0_u64.to_be_bytes());
+        store.extend(text("X.509"));
+        store.extend((certificate.len() as u32).to_be_bytes());
+        store.extend(certificate);
+    }
+    let password: Vec<u8> = "changeit".encode_utf16().flat_map(u16::to_be_bytes).collect();
+    let check = boring::sha::sha1(&[&password, b"Mighty Aphrodite".as_slice(), &store].concat());
+    store.extend(check);
+    store
+}

@@ -1,0 +1,102 @@
+//! Resolves a path one component at a time, so that each step can be looked at.
+
+use std::{
+    ffi::OsString,
+    fs::{self, Metadata},
+    io,
+    path::{Component, Path, PathBuf},
+};
+
+const MAX_LINKS: usize = 40;
+
+/// One component met on the way.
+pub struct Step {
+    /// Free of symlinks, but for its own last component.
+    pub path: PathBuf,
+    pub metadata: Metadata,
+    /// Its target, if it is a symlink.
+    pub link: Option<PathBuf>,
+}
+
+pub struct Walk {
+    pub steps: Vec<Step>,
+    /// Where the path leads, or would lead.
+    pub real: PathBuf,
+    /// The first component that does not exist, if any.
+    pub missing: Option<PathBuf>,
+}
+
+/// Resolves an absolute path.
+pub fn walk(path: &Path) -> io::Result<Walk> {
+    if !path.is_absolute() {
+        return Err(io::Error::other("the path is not absolute"));
+    }
+    let mut walk = Walk { steps: Vec::new(), real: "/".into(), missing: None };
+    let mut pending = names(path);
+    let mut links = 0;
+    while let Some(name) = pending.pop() {
+        if name == ".." {
+            walk.real.pop();
+            continue;
+        }
+        let path = walk.real.join(name);
+        let metadata = match fs::symlink_metadata(&path) {
+            Ok(metadata) => metadata,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                walk.real = path.iter().chain(pending.iter().rev().map(|name| &**name)).collect();
+                walk.missing = Some(path);
+                break;
+            }
+            Err(error) => return Err(error),
+        };
+        let link = metadata.is_symlink().then(|| fs::read_link(&path)).transpose()?;
+        match &link {
+            None => walk.real.clone_from(&path),
+            Some(_) if links == MAX_LINKS => return Err(io::Error::from_raw_os_error(libc::ELOOP)),
+            Some(target) => {
+                links += 1;
+                if target.is_absolute() {
+                    walk.real = "/".into();
+                }
+                pending.extend(names(target));
+            }
+        }
+        walk.steps.push(Step { path, metadata, link });
+    }
+    Ok(walk)
+}
+
+/// The components that matter, last first.
+fn names(path: &Path) -> Vec<OsString> {
+    let named = path
+        .components()
+        .filter(|part| matches!(part, Component::Normal(_) | Component::ParentDir));
+    named.rev().map(|part| part.as_os_str().to_owned()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn links_are_followed_as_the_kernel_follows_them() {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path().canonicalize().unwrap();
+        fs::create_dir_all(root.join("usr/lib")).unwrap();
+        fs::write(root.join("usr/file"), "").unwrap();
+        symlink("usr/lib", root.join("lib")).unwrap();
+        symlink("loop", root.join("loop")).unwrap();
+
+        let found = walk(&root.join("lib/../file")).unwrap();
+        assert_eq!((found.real, found.missing), (root.join("usr/file"), None));
+        assert_eq!(found.steps.iter().filter(|step| step.link.is_some()).count(), 1);
+
+        let absent = walk(&root.join("lib/a/b")).unwrap();
+        assert_eq!(absent.real, root.join("usr/lib/a/b"));
+        assert_eq!(absent.missing, Some(root.join("usr/lib/a")));
+
+        assert_eq!(walk(&root.join("loop")).err().unwrap().raw_os_error(), Some(libc::ELOOP));
+    }
+}

@@ -1,0 +1,114 @@
+//! The part of the agent that stays root.
+//!
+//! It sees no traffic and holds no secret. It takes [`Request`]s from the unprivileged worker, and
+//! does not take the worker's word for who is asking: a request made for a caller comes with that
+//! caller's connection, which the kernel vouches for.
+
+mod files;
+mod protocol;
+mod sandboxes;
+
+use std::{
+    io,
+    os::fd::{AsFd, OwnedFd},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result};
+use keyfence_capture::Capture;
+use keyfence_sandbox::{User, cgroup::Hierarchy, channel::Channel, sys, trust};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+pub use protocol::{Container, FileAction, Handles, Reply, Request, SandboxId};
+
+use crate::sandboxes::Sandboxes;
+
+pub struct Settings {
+    /// For what ends with the machine: sockets, trust stores and records of running sandboxes.
+    pub run: PathBuf,
+    /// Where it notes which files their owners have let the agent use.
+    pub consents: PathBuf,
+    /// Folders that no sandbox may see.
+    pub hidden: Vec<PathBuf>,
+    /// The group whose members may use the agent.
+    pub group: Option<u32>,
+    pub landlock_optional: bool,
+}
+
+pub struct Warden {
+    sandboxes: Sandboxes,
+}
+
+impl Warden {
+    /// Loads the kernel programs, and takes over the sandboxes of an earlier agent.
+    pub fn start(settings: Settings) -> Result<Self> {
+        let hierarchy = Hierarchy::find()?;
+        let capture = Capture::load()?;
+        // Parsing the kernel's types took tens of megabytes.
+        sys::trim_heap();
+        Ok(Self { sandboxes: Sandboxes::adopt(settings, hierarchy, capture)? })
+    }
+
+    /// Serves the worker until it goes away.
+    pub fn serve(mut self, worker: &Channel) -> io::Result<()> {
+        loop {
+            let sources = [worker.as_fd(), self.sandboxes.capture.log()];
+            let mut sources = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            let _ = poll(&mut sources, PollTimeout::NONE);
+            let [asked, _] = sources.map(|source| source.any() == Some(true));
+            self.sandboxes.capture.flush_log();
+            if !asked {
+                continue;
+            }
+            let (request, mut fds) = match worker.receive_with() {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
+                received => received?,
+            };
+            match self.answer(request, fds.pop()) {
+                Ok((reply, fds)) => {
+                    let fds: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
+                    worker.send_with(&Ok::<_, String>(reply), &fds)?;
+                }
+                Err(error) => worker.send(&Err::<Reply, _>(format!("{error:#}")))?,
+            }
+            reap();
+        }
+    }
+
+    fn answer(
+        &mut self,
+        request: Request,
+        proof: Option<OwnedFd>,
+    ) -> Result<(Reply, Vec<OwnedFd>)> {
+        let caller = || -> Result<User> {
+            Ok(sys::peer_of(proof.as_ref().context("the request names no caller")?.as_fd())?)
+        };
+        let sandboxes = &mut self.sandboxes;
+        let done = |()| (Reply::Done, Vec::new());
+        let channel = |channel: OwnedFd| (Reply::Done, vec![channel]);
+        Ok(match request {
+            Request::Trust { ca } => done(trust::write(&sandboxes.trust_folder(), &ca)?),
+            Request::Launch { id, plan, limits, owner } => {
+                sandboxes.launch(id, *plan, limits, owner, caller()?)?.into_parts()
+            }
+            Request::Enlist { id, container } => {
+                sandboxes.enlist(id, container, caller()?)?.into_parts()
+            }
+            Request::List => (Reply::Running(sandboxes.list()), Vec::new()),
+            Request::Reopen(id) => sandboxes.reopen(&id)?.into_parts(),
+            Request::Connect(id) => channel(sandboxes.connect(&id)?),
+            Request::Kill(id) => done(sandboxes.kill(&id)?),
+            Request::Remove(id) => done(sandboxes.remove(&id)?),
+            Request::Consent { owner, path } => {
+                done(files::consent(&sandboxes.settings.consents, &caller()?, owner, &path)?)
+            }
+            Request::File { owner, path } => {
+                channel(files::open(&sandboxes.settings.consents, owner, &path)?)
+            }
+        })
+    }
+}
+
+fn reap() {
+    use rustix::process::{WaitOptions, wait};
+    while let Ok(Some(_)) = wait(WaitOptions::NOHANG) {}
+}

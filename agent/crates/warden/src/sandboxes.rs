@@ -1,0 +1,228 @@
+//! Starts, finds again and cleans up sandboxes.
+
+use std::{
+    collections::HashMap,
+    fs::{self, File},
+    net::Ipv4Addr,
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::fs::{OpenOptionsExt, PermissionsExt},
+    },
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, ensure};
+use keyfence_capture::{Capture, DNS_PORT, PROXY_PORT, TagsId};
+use keyfence_sandbox::{
+    Plan, Spec, User,
+    cgroup::{Cgroup, Hierarchy, Limits},
+    launch::{self, Held, Launched},
+    net, socket,
+};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use serde::{Deserialize, Serialize};
+
+use crate::{Container, Handles, SandboxId, Settings};
+
+const RECORD: &str = "record.json";
+
+/// What a later agent needs to find a sandbox again.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    pid: i32,
+    tags: TagsId,
+    /// The cgroup of a container, which is its runtime's to remove.
+    container: Option<PathBuf>,
+    /// The id of the cgroup that the programs are attached to.
+    captured: u64,
+}
+
+pub struct Sandboxes {
+    pub settings: Settings,
+    pub capture: Capture,
+    hierarchy: Hierarchy,
+    /// Tells this agent's cgroups from those of others on the machine.
+    prefix: String,
+    running: HashMap<SandboxId, (Cgroup, Record)>,
+}
+
+impl Sandboxes {
+    /// Keeps the sandboxes that still run, and removes what is left of the others.
+    pub fn adopt(settings: Settings, hierarchy: Hierarchy, capture: Capture) -> Result<Self> {
+        let [a, b, c, d, ..] = boring::sha::sha256(settings.run.as_os_str().as_encoded_bytes());
+        let prefix = format!("keyfence-{:08x}-", u32::from_be_bytes([a, b, c, d]));
+        let mut this = Self { settings, capture, hierarchy, prefix, running: HashMap::new() };
+
+        let folder = this.settings.run.join("sandboxes");
+        fs::create_dir_all(&folder)?;
+        std::os::unix::fs::chown(&folder, Some(0), Some(this.settings.group.unwrap_or(0)))?;
+        fs::set_permissions(&folder, fs::Permissions::from_mode(0o750))?;
+
+        for cgroup in this.hierarchy.starting_with(&this.prefix) {
+            match this.recall(&cgroup) {
+                Some((id, record)) => drop(this.running.insert(id, (cgroup, record))),
+                None => cgroup.remove().unwrap_or_else(|error| tracing::warn!("{error}")),
+            }
+        }
+        for entry in fs::read_dir(folder)?.flatten() {
+            if !this.running.keys().any(|id| entry.file_name() == id.as_str()) {
+                fs::remove_dir_all(entry.path())?;
+            }
+        }
+        Ok(this)
+    }
+
+    fn recall(&self, cgroup: &Cgroup) -> Option<(SandboxId, Record)> {
+        let name = cgroup.path().file_name()?.to_str()?.strip_prefix(&self.prefix)?;
+        let id = SandboxId::try_from(name.to_owned()).ok()?;
+        let record: Record =
+            serde_json::from_slice(&fs::read(self.file(&id, RECORD)).ok()?).ok()?;
+        cgroup.members().contains(&record.pid).then_some((id, record))
+    }
+
+    pub fn trust_folder(&self) -> PathBuf {
+        self.settings.run.join("trust")
+    }
+
+    fn file(&self, id: &SandboxId, name: &str) -> PathBuf {
+        self.settings.run.join(id.folder()).join(name)
+    }
+
+    pub fn list(&self) -> Vec<SandboxId> {
+        self.running.keys().cloned().collect()
+    }
+
+    pub fn launch(
+        &mut self,
+        id: SandboxId,
+        plan: Plan,
+        limits: Limits,
+        owner: u32,
+        caller: User,
+    ) -> Result<Handles> {
+        let user = &plan.user;
+        let as_caller = (user.uid, user.gid, owner) == (caller.uid, caller.gid, caller.uid)
+            && user.groups.iter().all(|group| caller.groups.contains(group));
+        ensure!(caller.uid == 0 || as_caller, "only root may run a sandbox as another user");
+        // Whoever can reach the first process can run commands as its user.
+        let door = if user.uid == owner { owner } else { 0 };
+        let spec = Spec {
+            plan,
+            caller,
+            hidden: self.settings.hidden.clone(),
+            trust: self.trust_folder(),
+            canary: (Ipv4Addr::LOCALHOST, PROXY_PORT).into(),
+            landlock_optional: self.settings.landlock_optional,
+        };
+        self.start(id, limits, door, None, |cgroup, held| launch::sandbox(spec, cgroup, held))
+    }
+
+    pub fn enlist(&mut self, id: SandboxId, container: Container, caller: User) -> Result<Handles> {
+        ensure!(caller.uid == 0, "only root may hand a container to the agent");
+        let Container { pid, root, user } = container;
+        let pidfd = open_process(pid)?;
+        ensure!(!net::is_on_host(pid)?, "the container is on the host's network");
+        let theirs = self.hierarchy.of_process(pid)?;
+        ensure!(theirs.members() == [pid], "the container does not have a cgroup2 group to itself");
+        self.start(id, Limits::default(), 0, Some((theirs, &pidfd)), |cgroup, held| {
+            launch::companion(pidfd.as_fd(), user, root, cgroup, held)
+        })
+    }
+
+    /// Captures first and starts second, so that nothing ever runs uncaptured.
+    fn start(
+        &mut self,
+        id: SandboxId,
+        limits: Limits,
+        door: u32,
+        container: Option<(Cgroup, &OwnedFd)>,
+        spawn: impl FnOnce(&Cgroup, Held) -> keyfence_sandbox::Result<Launched>,
+    ) -> Result<Handles> {
+        let cgroup = self.hierarchy.create(&format!("{}{id}", self.prefix), limits)?;
+        let target = container.as_ref().map_or(&cgroup, |(theirs, _)| theirs);
+        let mut record = Record {
+            pid: 0,
+            tags: self.capture.tags(),
+            container: container.as_ref().map(|(theirs, _)| theirs.path().to_owned()),
+            captured: target.id()?,
+        };
+        let attempt = || -> Result<Handles> {
+            self.capture.attach(target.as_fd(), record.captured)?;
+            fs::create_dir(self.settings.run.join(id.folder()))?;
+            let listener = socket::listen(&self.settings.run.join(id.socket()), door, 0, 0o600)?;
+            let held =
+                Held { listener: listener.as_fd(), anchors: self.capture.anchors().collect() };
+            let Launched { pid, pidfd, outcome } = spawn(&cgroup, held)?;
+            record.pid = pid;
+            fs::write(self.file(&id, RECORD), serde_json::to_vec(&record)?)?;
+            let inside = container.as_ref().map_or(&pidfd, |(_, pidfd)| pidfd);
+            let sockets =
+                net::listen_inside(inside.as_fd(), PROXY_PORT, DNS_PORT).or_else(|error| {
+                    // A launch that has already failed knows the real reason.
+                    outcome.limit(std::time::Duration::from_millis(100))?;
+                    outcome.receive::<launch::Outcome>().unwrap_or(Ok(Default::default()))?;
+                    Err::<_, anyhow::Error>(error.into())
+                })?;
+            self.handles(&id, &record, pidfd, Some(outcome.into()), sockets)
+        };
+        let handles = { attempt }();
+        self.running.insert(id.clone(), (cgroup, record));
+        handles.inspect_err(|_| drop(self.remove(&id)))
+    }
+
+    pub fn reopen(&self, id: &SandboxId) -> Result<Handles> {
+        let (cgroup, record) = self.get(id)?;
+        let pidfd = open_process(record.pid)?;
+        // Checked after opening, so that the id cannot have gone to another process.
+        ensure!(cgroup.members().contains(&record.pid), "the sandbox has ended");
+        let sockets = net::listen_inside(pidfd.as_fd(), PROXY_PORT, DNS_PORT)?;
+        self.handles(id, record, pidfd, None, sockets)
+    }
+
+    fn handles(
+        &self,
+        id: &SandboxId,
+        record: &Record,
+        pidfd: OwnedFd,
+        outcome: Option<OwnedFd>,
+        sockets: Vec<OwnedFd>,
+    ) -> Result<Handles> {
+        let mut options = File::options();
+        let names =
+            options.read(true).write(true).create(true).mode(0o600).open(self.file(id, "names"))?;
+        let tags = record.tags.open()?;
+        Ok(Handles { tags_id: record.tags, tags, pidfd, names: names.into(), outcome, sockets })
+    }
+
+    fn get(&self, id: &SandboxId) -> Result<&(Cgroup, Record)> {
+        self.running.get(id).context("the sandbox has ended")
+    }
+
+    pub fn connect(&self, id: &SandboxId) -> Result<OwnedFd> {
+        let stream = socket::connect(&self.settings.run.join(id.socket()));
+        Ok(stream.context("cannot reach the sandbox's first process")?.into())
+    }
+
+    pub fn kill(&self, id: &SandboxId) -> Result<()> {
+        let (cgroup, record) = self.get(id)?;
+        // A runtime may have given the same path to a newer container.
+        let theirs = record.container.clone().and_then(|path| Cgroup::open(path).ok());
+        if let Some(theirs) = theirs.filter(|theirs| theirs.id().ok() == Some(record.captured)) {
+            theirs.kill()?;
+        }
+        Ok(cgroup.kill()?)
+    }
+
+    pub fn remove(&mut self, id: &SandboxId) -> Result<()> {
+        let Some((cgroup, record)) = self.running.remove(id) else { return Ok(()) };
+        let removed = cgroup.remove();
+        self.capture.forget(record.captured);
+        let _ = fs::remove_dir_all(self.settings.run.join(id.folder()));
+        Ok(removed?)
+    }
+}
+
+fn open_process(pid: i32) -> Result<OwnedFd> {
+    let pid = (pid > 0).then(|| Pid::from_raw(pid)).flatten().context("not a process id")?;
+    pidfd_open(pid, PidfdFlags::empty()).context("cannot find the sandbox's process")
+}
