@@ -1,0 +1,5 @@
+//! The product as its users meet it. `cargo xtask e2e` runs these tests as root.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+
+mod rig;
