@@ -14,7 +14,9 @@ use crate::{
 const CHUNK: usize = 4096;
 const MAX_READS: u32 = 4096;
 
-const LIBRARY_PATH: &[u8; 16] = b"LD_LIBRARY_PATH=";
+const PRELOAD: Prefix = Prefix::new(b"LD_PRELOAD=");
+const AUDIT: Prefix = Prefix::new(b"LD_AUDIT=");
+const LIBRARY_PATH: Prefix = Prefix::new(b"LD_LIBRARY_PATH=");
 
 #[repr(C)]
 pub struct Scan {
@@ -24,7 +26,7 @@ pub struct Scan {
     flags: u32,
     /// Non-zero when the next read continues a variable rather than starting one.
     within_variable: u32,
-    chunk: [u8; CHUNK],
+    chunk: [u64; CHUNK / 8],
     pub library_path: [u8; MAX_TEXT],
 }
 
@@ -68,15 +70,15 @@ impl Scan {
 
     #[inline(always)]
     fn note_variable(&mut self, length: usize) -> Option<()> {
-        if self.sets(b"LD_PRELOAD=", length) || self.sets(b"LD_AUDIT=", length) {
+        if self.sets(&PRELOAD, length) || self.sets(&AUDIT, length) {
             self.flags |= u32::from(Image::PRELOADED);
-        } else if self.sets(LIBRARY_PATH, length) {
+        } else if self.sets(&LIBRARY_PATH, length) {
             if self.library_path_length != 0 {
                 // Given twice, and loaders differ on which one counts.
                 return None;
             }
-            let value = self.chunk.as_ptr() as u64 + LIBRARY_PATH.len() as u64;
-            let length = length - LIBRARY_PATH.len();
+            let value = self.chunk.as_ptr() as u64 + LIBRARY_PATH.length as u64;
+            let length = length - LIBRARY_PATH.length;
             copy::<0, MAX_TEXT, _>(&mut self.library_path, 0, value, length)?;
             self.library_path_length = length;
         }
@@ -85,10 +87,31 @@ impl Scan {
 
     /// Whether the variable in the chunk starts with `prefix` and has a value.
     #[inline(always)]
-    fn sets<const N: usize>(&self, prefix: &[u8; N], length: usize) -> bool {
-        // A fold has no branches, which keeps the verifier's work small.
-        let difference = prefix.iter().zip(&self.chunk).fold(0, |bits, (a, b)| bits | (a ^ b));
-        length > N && difference == 0
+    fn sets(&self, prefix: &Prefix, length: usize) -> bool {
+        let word = |index: usize| self.chunk[index] & prefix.mask[index] == prefix.words[index];
+        word(0) && word(1) && length > prefix.length
+    }
+}
+
+/// The start of a variable as two words. Comparing byte by byte would branch so often that the
+/// verifier gives up.
+struct Prefix {
+    words: [u64; 2],
+    mask: [u64; 2],
+    length: usize,
+}
+
+impl Prefix {
+    const fn new(text: &[u8]) -> Self {
+        let mut bytes = [0; 16];
+        bytes.split_at_mut(text.len()).0.copy_from_slice(text);
+        let value = u128::from_le_bytes(bytes);
+        let mask = u128::MAX >> (128 - 8 * text.len());
+        Self {
+            words: [value as u64, (value >> 64) as u64],
+            mask: [mask as u64, (mask >> 64) as u64],
+            length: text.len(),
+        }
     }
 }
 
