@@ -1,10 +1,11 @@
 //! Installs the packages listed in `xtask/packages/` that this machine lacks.
 
 use std::collections::HashSet;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::shell::{self, Run, announce, as_root, command};
 
@@ -23,6 +24,12 @@ pub fn tools_folder() -> PathBuf {
 
 pub fn everything() -> Result<()> {
     debian(&[BUILD, DEMO, VM, TEST])?;
+    for (subcommand, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if !shell::works(command("cargo").args([subcommand, "--version"])) {
+            command("rustup").args(["component", "add", component]).run()?;
+        }
+    }
+    claim(&tools_folder())?;
     tools("python", PYTHON, |folder, packages| {
         // The system's interpreter, since one under a home folder cannot run in a sandbox.
         command("/usr/bin/python3").args(["-m", "venv"]).arg(folder).run()?;
@@ -79,6 +86,18 @@ fn installed() -> Result<HashSet<String>> {
     let packages = listing.lines().filter_map(|line| line.strip_prefix("installed "));
     let names = packages.flat_map(|names| names.split(','));
     Ok(names.filter_map(|name| name.split_whitespace().next()).map(String::from).collect())
+}
+
+/// Anyone can make a folder in `/var/tmp`, and tests run what is in this one as root.
+fn claim(folder: &Path) -> Result<()> {
+    fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    let owner = folder.symlink_metadata()?.uid();
+    ensure!(
+        owner == 0 || Some(owner) == shell::uid(),
+        "{} belongs to another user: set KEYFENCE_TOOLS to a folder of your own",
+        folder.display()
+    );
+    Ok(())
 }
 
 /// Fills a part of the tools folder, unless it was last filled from the same list.

@@ -36,9 +36,13 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
+pub fn uid() -> Option<u32> {
+    fs::metadata("/proc/self").ok().map(|process| process.uid())
+}
+
 /// A command that runs as root: through sudo, unless we are root already.
 pub fn as_root(program: impl AsRef<OsStr>) -> Command {
-    if fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0) {
+    if uid() == Some(0) {
         return command(program);
     }
     let kept = env::vars()

@@ -214,3 +214,23 @@ fn a_command_gets_a_clean_environment_and_the_user_it_is_given() {
 fn a_command_that_outlasts_its_time_fails_the_test() {
     Command::new("sleep").arg("600").timeout(Duration::ZERO).run();
 }
+
+/// A virtual machine has only what was packed for it, and a missing library shows here first.
+#[test]
+fn the_programs_that_tests_rely_on_start() {
+    requires!("gh", "runc", "crun", "python3");
+    for program in ["gh", "runc", "crun"] {
+        Command::new(program).arg("--version").run().success().stdout_has("version");
+    }
+    let script = "import asyncio, ctypes, http.client, ssl; print(ssl.OPENSSL_VERSION)";
+    Command::new("python3").args(["-c", script]).run().success().stdout_has("OpenSSL");
+}
+
+#[test]
+fn the_root_of_this_machine_can_be_pivoted_away_from() {
+    requires!(root, "unshare", "pivot_root");
+    let folder = TempDir::new().unwrap();
+    let script = r#"mount -t tmpfs new "$0" && cd "$0" && pivot_root . . && echo pivoted"#;
+    let unshare = Command::new("unshare").args(["--mount", "sh", "-c", script]);
+    assert_eq!(unshare.arg(folder.path()).run().success().stdout, "pivoted\n");
+}
