@@ -9,7 +9,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Context, Result, Spec, User, cgroup::Cgroup, channel::Channel, sys};
+use crate::{Container, Context, Result, Spec, cgroup::Cgroup, channel::Channel, sys};
 
 /// The argument that makes the executable call [`init::main`](crate::init::main).
 pub const INIT_ARGUMENT: &CStr = c"--sandbox-init";
@@ -26,7 +26,7 @@ pub(crate) enum Orders {
     /// Build a sandbox and be its first process.
     Build(Box<Spec>),
     /// Answer questions about the files of a container, whose process comes as a descriptor.
-    Accompany { user: User, root: PathBuf },
+    Accompany(Container),
 }
 
 /// How a launch ended: the sandbox is confined and waits for its command, or it is gone.
@@ -62,16 +62,14 @@ pub fn sandbox(spec: Spec, cgroup: &Cgroup, held: Held) -> Result<Launched> {
     start(&Orders::Build(spec.into()), NAMESPACES, cgroup, None, held)
 }
 
-/// Starts a process that stands in for a first process beside `container`, and ends with it.
-/// `root` is the container's root filesystem, to which it has not switched yet.
+/// Starts a process that stands in for a first process beside a container, and ends with it.
 pub fn companion(
-    container: BorrowedFd,
-    user: User,
-    root: PathBuf,
+    container: Container,
+    pidfd: BorrowedFd,
     cgroup: &Cgroup,
     held: Held,
 ) -> Result<Launched> {
-    start(&Orders::Accompany { user, root }, 0, cgroup, Some(container), held)
+    start(&Orders::Accompany(container), 0, cgroup, Some(pidfd), held)
 }
 
 fn start<'a>(

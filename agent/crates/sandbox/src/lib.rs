@@ -7,6 +7,7 @@
 pub mod cgroup;
 pub mod channel;
 pub mod confine;
+pub mod container;
 mod error;
 pub mod init;
 pub mod launch;
@@ -21,5 +22,5 @@ pub mod trust;
 mod walk;
 
 pub use error::{Context, Error, Result};
-pub use rootfs::{HOME, RESOLV_CONF, is_own};
-pub use spec::{Access, Grant, Plan, Spec, User};
+pub use rootfs::{HOME, is_own};
+pub use spec::{Access, Container, Grant, Plan, Spec, User};

@@ -43,6 +43,17 @@ pub struct User {
     pub groups: Vec<u32>,
 }
 
+/// A container between its creation and its start.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Container {
+    pub pid: i32,
+    /// Its root filesystem, to which it has not switched yet.
+    pub root: PathBuf,
+    pub user: User,
+    /// The paths that Landlock lets it write. `None` if it runs without Landlock.
+    pub writable: Option<Vec<PathBuf>>,
+}
+
 /// A host path that the sandbox sees at the same place.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grant {

@@ -18,7 +18,7 @@ use anyhow::{Context, Result};
 use keyfence_capture::Capture;
 use keyfence_sandbox::{User, cgroup::Hierarchy, channel::Channel, sys, trust};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-pub use protocol::{Container, FileAction, Handles, Reply, Request, SandboxId};
+pub use protocol::{FileAction, Handles, Reply, Request, SandboxId};
 
 use crate::sandboxes::Sandboxes;
 

@@ -4,7 +4,7 @@ use std::{fmt, os::fd::OwnedFd, path::PathBuf};
 
 use anyhow::{Result, bail};
 use keyfence_capture::TagsId;
-use keyfence_sandbox::{Plan, User, cgroup::Limits};
+use keyfence_sandbox::{Container, Plan, cgroup::Limits};
 use serde::{Deserialize, Serialize};
 
 /// The answer is a `Result<Reply, String>`. Requests marked "for a caller" carry that caller's
@@ -45,14 +45,6 @@ pub enum Reply {
 pub enum FileAction {
     Read,
     Replace(Vec<u8>),
-}
-
-/// A container between its creation and its start.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Container {
-    pub pid: i32,
-    pub root: PathBuf,
-    pub user: User,
 }
 
 /// Sixteen hexadecimal digits, and so safe in a path.

@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use keyfence_capture::{Capture, DNS_PORT, PROXY_PORT, TagsId};
 use keyfence_sandbox::{
-    Plan, Spec, User,
+    Container, Plan, Spec, User,
     cgroup::{Cgroup, Hierarchy, Limits},
     launch::{self, Held, Launched},
     net, socket,
@@ -22,7 +22,7 @@ use keyfence_sandbox::{
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::{Deserialize, Serialize};
 
-use crate::{Container, Handles, SandboxId, Settings};
+use crate::{Handles, SandboxId, Settings};
 
 const RECORD: &str = "record.json";
 
@@ -119,13 +119,13 @@ impl Sandboxes {
 
     pub fn enlist(&mut self, id: SandboxId, container: Container, caller: User) -> Result<Handles> {
         ensure!(caller.uid == 0, "only root may hand a container to the agent");
-        let Container { pid, root, user } = container;
+        let pid = container.pid;
         let pidfd = open_process(pid)?;
         ensure!(!net::is_on_host(pid)?, "the container is on the host's network");
         let theirs = self.hierarchy.of_process(pid)?;
         ensure!(theirs.members() == [pid], "the container does not have a cgroup2 group to itself");
         self.start(id, Limits::default(), 0, Some((theirs, &pidfd)), |cgroup, held| {
-            launch::companion(pidfd.as_fd(), user, root, cgroup, held)
+            launch::companion(container, pidfd.as_fd(), cgroup, held)
         })
     }
 

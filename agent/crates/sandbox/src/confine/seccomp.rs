@@ -16,12 +16,12 @@ use crate::{Error, Result};
 type Rules = BTreeMap<c_long, Vec<SeccompRule>>;
 
 /// Calls that reach into another process, and so could borrow its identity.
-pub const INTRUSIVE: [(&str, c_long); 5] = [
-    ("ptrace", libc::SYS_ptrace),
-    ("process_vm_readv", libc::SYS_process_vm_readv),
-    ("process_vm_writev", libc::SYS_process_vm_writev),
-    ("pidfd_getfd", libc::SYS_pidfd_getfd),
-    ("userfaultfd", libc::SYS_userfaultfd),
+const INTRUSIVE: [c_long; 5] = [
+    libc::SYS_ptrace,
+    libc::SYS_process_vm_readv,
+    libc::SYS_process_vm_writev,
+    libc::SYS_pidfd_getfd,
+    libc::SYS_userfaultfd,
 ];
 
 /// Calls that change what paths mean, or open up parts of the kernel that no tool needs.
@@ -67,39 +67,39 @@ const NAMESPACES: [libc::c_int; 7] = [
     libc::CLONE_NEWCGROUP,
 ];
 
-/// The filter for everything in a sandbox.
+/// Filters everything in a sandbox.
 pub fn restrict_sandbox() -> Result<()> {
-    install(&[libc::SYS_bpf])
+    install(&sandbox_filters()?)
 }
 
-/// The filter for the agent's unprivileged process, which reads tags but never runs a program.
+pub(crate) fn sandbox_filters() -> Result<[BpfProgram; 4]> {
+    compile(&[libc::SYS_bpf]).map_err(failed)
+}
+
+/// Filters the agent's unprivileged process, which reads tags but never runs a program.
 pub fn restrict_worker() -> Result<()> {
-    install(&[libc::SYS_execve, libc::SYS_execveat])
+    install(&compile(&[libc::SYS_execve, libc::SYS_execveat]).map_err(failed)?)
 }
 
-fn install(also_forbidden: &[c_long]) -> Result<()> {
-    let compile = || -> Result<_, BackendError> {
-        Ok([
-            other_conventions(),
-            failing_with(libc::EPERM, forbidden(also_forbidden)?)?,
-            failing_with(libc::ENOSYS, OPAQUE.map(|call| (call, Vec::new())).into())?,
-            failing_with(libc::EPROTONOSUPPORT, unusual_sockets()?)?,
-        ])
-    };
-    let failed =
-        |error: &dyn std::error::Error| Error::new(format!("cannot apply seccomp: {error}"));
-    let programs = compile().map_err(|error| failed(&error))?;
-    programs
-        .iter()
-        .try_for_each(|program| seccompiler::apply_filter(program).map_err(|error| failed(&error)))
+fn compile(also_forbidden: &[c_long]) -> Result<[BpfProgram; 4], BackendError> {
+    Ok([
+        other_conventions(),
+        failing_with(libc::EPERM, forbidden(also_forbidden)?)?,
+        failing_with(libc::ENOSYS, OPAQUE.map(|call| (call, Vec::new())).into())?,
+        failing_with(libc::EPROTONOSUPPORT, unusual_sockets()?)?,
+    ])
+}
+
+fn install(filters: &[BpfProgram]) -> Result<()> {
+    filters.iter().try_for_each(|filter| seccompiler::apply_filter(filter).map_err(failed))
+}
+
+fn failed(error: impl std::error::Error) -> Error {
+    Error::new(format!("cannot apply seccomp: {error}"))
 }
 
 fn forbidden(more: &[c_long]) -> Result<Rules, BackendError> {
-    let outright = INTRUSIVE
-        .map(|(_, call)| call)
-        .into_iter()
-        .chain(ADMINISTRATIVE)
-        .chain(more.iter().copied());
+    let outright = INTRUSIVE.into_iter().chain(ADMINISTRATIVE).chain(more.iter().copied());
     let mut rules: Rules = outright.map(|call| (call, Vec::new())).collect();
     let any_namespace = NAMESPACES
         .map(|flag| rule(&[(0, SeccompCmpOp::MaskedEq(flag as u64), flag as u64)]))

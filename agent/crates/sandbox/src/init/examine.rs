@@ -4,7 +4,7 @@ use std::{
     fs::{self, Metadata},
     io::{self, Read},
     os::unix::fs::MetadataExt,
-    path::Path,
+    path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
 
@@ -24,40 +24,90 @@ use crate::{
     walk::{Step, walk},
 };
 
-/// Examines an absolute path. One that no longer exists is judged by the folders on its way, since
-/// a program goes on running after an upgrade has removed its file.
-pub fn examine(path: &str) -> Option<Examined> {
-    let found = walk(path.as_ref()).ok()?;
-    let exposed: Vec<&Step> = found.steps.iter().filter(|step| is_exposed(step)).collect();
-    let could_be_created = found.missing.as_deref().and_then(Path::parent).is_some_and(is_writable);
-    Some(Examined {
-        fixed: exposed.is_empty() && !could_be_created && !is_writable(&found.real),
-        disturbed: exposed.iter().map(|step| change_time(&step.metadata)).max(),
-        shebang: shebang(&found.real),
-        real: found.real.into_os_string().into_string().ok()?,
-    })
+/// The files as the sandbox sees them.
+#[derive(Default)]
+pub struct Files {
+    /// In a container, whose mounts are not ours to make read-only: all that Landlock lets it write.
+    writable: Option<Vec<PathBuf>>,
 }
 
-/// Whether the sandbox could put something else at this step, or change the file there.
-fn is_exposed(step: &Step) -> bool {
-    let Some(parent) = step.path.parent() else { return false };
-    // A mount point cannot be renamed or removed, whoever may write to its folder.
-    let replaceable = is_writable(parent) && !is_mount_point(&step.path) && !is_stuck(step, parent);
-    // Another name for the same file may lie in a writable folder.
-    let aliased = step.metadata.nlink() > 1 && may_write(&step.path, &step.metadata);
-    replaceable || step.metadata.is_file() && (aliased || is_writable(&step.path))
-}
+impl Files {
+    pub fn limited_to(writable: Option<Vec<PathBuf>>) -> Self {
+        let real = |path: PathBuf| walk(&path).map_or(path, |found| found.real);
+        Self { writable: writable.map(|paths| paths.into_iter().map(real).collect()) }
+    }
 
-/// Errs on the side of yes.
-fn is_writable(path: &Path) -> bool {
-    match (statfs(path), fs::metadata(path)) {
-        (Err(Errno::ENOENT), _) => false,
-        // What its links lead to is up to each process.
-        (Ok(filesystem), _) if filesystem.filesystem_type() == PROC_SUPER_MAGIC => true,
-        (Ok(filesystem), _) if filesystem.flags().contains(FsFlags::ST_RDONLY) => false,
-        // A container's root may hold capabilities that we, standing beside it, have given up.
-        (Ok(_), Ok(metadata)) => Uid::effective().is_root() || may_write(path, &metadata),
-        _ => true,
+    /// Examines an absolute path. One that no longer exists is judged by the folders on its way, since
+    /// a program goes on running after an upgrade has removed its file.
+    pub fn examine(&self, path: &str) -> Option<Examined> {
+        let found = walk(path.as_ref()).ok()?;
+        let exposed: Vec<&Step> = found.steps.iter().filter(|step| self.is_exposed(step)).collect();
+        let could_be_created = found
+            .missing
+            .as_deref()
+            .and_then(Path::parent)
+            .is_some_and(|folder| self.is_writable(folder));
+        Some(Examined {
+            fixed: exposed.is_empty() && !could_be_created && !self.is_writable(&found.real),
+            disturbed: exposed.iter().map(|step| change_time(&step.metadata)).max(),
+            shebang: shebang(&found.real),
+            real: found.real.into_os_string().into_string().ok()?,
+        })
+    }
+
+    /// Whether the sandbox could put something else at this step, or change the file there.
+    fn is_exposed(&self, step: &Step) -> bool {
+        let Some(parent) = step.path.parent() else { return false };
+        // A mount point cannot be renamed or removed, whoever may write to its folder.
+        let replaceable =
+            self.is_writable(parent) && !is_mount_point(&step.path) && !is_stuck(step, parent);
+        // Another name for the same file may lie in a writable folder.
+        let aliased = step.metadata.nlink() > 1
+            && self.writable.is_none()
+            && may_write(&step.path, &step.metadata);
+        replaceable || step.metadata.is_file() && (aliased || self.is_writable(&step.path))
+    }
+
+    /// Errs on the side of yes.
+    fn is_writable(&self, path: &Path) -> bool {
+        if self.writable.as_ref().is_some_and(|roots| {
+            !path.starts_with("/proc") && !roots.iter().any(|root| path.starts_with(root))
+        }) {
+            return false;
+        }
+        match (statfs(path), fs::metadata(path)) {
+            (Err(Errno::ENOENT), _) => false,
+            // What its links lead to is up to each process.
+            (Ok(filesystem), _) if filesystem.filesystem_type() == PROC_SUPER_MAGIC => true,
+            (Ok(filesystem), _) if filesystem.flags().contains(FsFlags::ST_RDONLY) => false,
+            // A container's root may hold capabilities that we, standing beside it, have given up.
+            (Ok(_), Ok(metadata)) => Uid::effective().is_root() || may_write(path, &metadata),
+            _ => true,
+        }
+    }
+
+    /// Records the content of each matching executable that the sandbox could change.
+    pub fn pin(&self, patterns: &[String]) -> Vec<Pin> {
+        // Listing read-only trees would be wasted, unless something writable is mounted beneath.
+        let mounts = fs::read_to_string("/proc/self/mounts").ok();
+        let enter = |folder: &Path| {
+            let leads_to_writable = |line: &str| {
+                let mut fields = line.split(' ');
+                let beneath =
+                    fields.nth(1).is_some_and(|mount| Path::new(mount).starts_with(folder));
+                beneath && fields.nth(1).is_some_and(|options| options.starts_with("rw"))
+            };
+            let read_only =
+                statfs(folder).is_ok_and(|found| found.flags().contains(FsFlags::ST_RDONLY));
+            !read_only
+                || mounts.as_deref().is_some_and(|mounts| mounts.lines().any(leads_to_writable))
+        };
+        let matches = patterns.iter().flat_map(|pattern| executables(pattern, &enter));
+        matches
+            .filter_map(|path| self.examine(path.to_str()?))
+            .filter(|examined| !examined.fixed)
+            .filter_map(|examined| digest(examined.real).ok())
+            .collect()
     }
 }
 
@@ -84,28 +134,6 @@ fn is_mount_point(path: &Path) -> bool {
 fn change_time(metadata: &Metadata) -> SystemTime {
     SystemTime::UNIX_EPOCH
         + Duration::new(metadata.ctime().max(0) as u64, metadata.ctime_nsec() as u32)
-}
-
-/// Records the content of each matching executable that the sandbox could change.
-pub fn pin(patterns: &[String]) -> Vec<Pin> {
-    // Listing read-only trees would be wasted, unless something writable is mounted beneath.
-    let mounts = fs::read_to_string("/proc/self/mounts").ok();
-    let enter = |folder: &Path| {
-        let leads_to_writable = |line: &str| {
-            let mut fields = line.split(' ');
-            let beneath = fields.nth(1).is_some_and(|mount| Path::new(mount).starts_with(folder));
-            beneath && fields.nth(1).is_some_and(|options| options.starts_with("rw"))
-        };
-        let read_only =
-            statfs(folder).is_ok_and(|found| found.flags().contains(FsFlags::ST_RDONLY));
-        !read_only || mounts.as_deref().is_some_and(|mounts| mounts.lines().any(leads_to_writable))
-    };
-    let matches = patterns.iter().flat_map(|pattern| executables(pattern, &enter));
-    matches
-        .filter_map(|path| examine(path.to_str()?))
-        .filter(|examined| !examined.fixed)
-        .filter_map(|examined| digest(examined.real).ok())
-        .collect()
 }
 
 fn digest(path: String) -> io::Result<Pin> {

@@ -12,7 +12,6 @@ use std::{
         fd::{AsFd, OwnedFd},
         unix::net::UnixListener,
     },
-    path::Path,
     process::ExitCode,
     time::Duration,
 };
@@ -23,9 +22,10 @@ use nix::{
     unistd::{AccessFlags, access, sethostname},
 };
 
+use self::examine::Files;
 pub use crate::pattern::through_env;
 use crate::{
-    Context, Error, Result, Spec, User,
+    Container, Context, Error, Result, Spec,
     channel::Channel,
     confine::{landlock, privilege, seccomp},
     launch::{Orders, Outcome, Ready},
@@ -49,17 +49,17 @@ fn run() -> io::Result<()> {
     let mut next = || fds.next().ok_or(io::ErrorKind::InvalidInput);
     let listener = UnixListener::from(next()?);
 
-    let (outcome, container): (Outcome, _) = match orders {
-        Orders::Build(spec) => (build(&spec), None),
-        Orders::Accompany { user, root } => {
-            let container = next()?;
-            (accompany(&container, &user, &root), Some(container))
+    let (outcome, container, files) = match orders {
+        Orders::Build(spec) => (build(&spec), None, Files::default()),
+        Orders::Accompany(container) => {
+            let pidfd = next()?;
+            (accompany(&container, &pidfd), Some(pidfd), Files::limited_to(container.writable))
         }
     };
     launcher.send(&outcome)?;
     drop(launcher);
     outcome.map_err(io::Error::other)?;
-    serve::serve(listener, container, fds.collect())
+    serve::serve(listener, &files, container, fds.collect())
 }
 
 fn build(spec: &Spec) -> Outcome {
@@ -101,13 +101,13 @@ fn check_capture(spec: &Spec) -> Result<()> {
 }
 
 /// Takes on a container's view of the files, but stays out of reach of its processes.
-fn accompany(container: &OwnedFd, user: &User, root: &Path) -> Outcome {
-    setns(container, CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWNET)
+fn accompany(container: &Container, pidfd: &OwnedFd) -> Outcome {
+    setns(pidfd, CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWNET)
         .doing("enter the container's namespaces")?;
-    std::os::unix::fs::chroot(root)
+    std::os::unix::fs::chroot(&container.root)
         .and_then(|()| std::env::set_current_dir("/"))
-        .doing(format_args!("enter {}", root.display()))?;
-    privilege::become_user(user)?;
+        .doing(format_args!("enter {}", container.root.display()))?;
+    privilege::become_user(&container.user)?;
     seccomp::restrict_sandbox()?;
     Ok(Ready::default())
 }

@@ -20,7 +20,7 @@ use nix::{
 };
 use rustix::process::{WaitOptions, wait};
 
-use super::{command, examine, transfer};
+use super::{command, examine::Files, transfer};
 use crate::{
     Context, Error, Result,
     channel::Channel,
@@ -34,6 +34,7 @@ const WAIT_FOR_COMMAND: Duration = Duration::from_secs(60);
 /// Serves until the main command ends or, beside a container, until the container does.
 pub fn serve(
     listener: UnixListener,
+    files: &Files,
     container: Option<OwnedFd>,
     anchors: Vec<OwnedFd>,
 ) -> io::Result<()> {
@@ -78,7 +79,7 @@ pub fn serve(
                 if let Ok(None) = sys::fork() {
                     let claim = container.is_none().then_some(claim);
                     drop((listener, anchors, container));
-                    return answer(&connection.into(), claim);
+                    return answer(&connection.into(), files, claim);
                 }
             }
             Some(_) => return Ok(()),
@@ -87,7 +88,7 @@ pub fn serve(
 }
 
 /// `claim` is absent beside a container, whose commands are its runtime's business.
-fn answer(channel: &Channel, claim: Option<PipeWriter>) -> io::Result<()> {
+fn answer(channel: &Channel, files: &Files, claim: Option<PipeWriter>) -> io::Result<()> {
     let (request, mut fds) = channel.receive_with()?;
     let mut pipe = || fds.pop().ok_or_else(|| Error::new("the request carries no pipe"));
     match request {
@@ -102,10 +103,10 @@ fn answer(channel: &Channel, claim: Option<PipeWriter>) -> io::Result<()> {
             command::run(channel, spawn, fds)
         }
         Request::Examine(paths) => {
-            let examined: Vec<_> = paths.iter().map(|path| examine::examine(path)).collect();
+            let examined: Vec<_> = paths.iter().map(|path| files.examine(path)).collect();
             channel.send(&Result::<_>::Ok(examined))
         }
-        Request::Pin(patterns) => channel.send(&Result::<_>::Ok(examine::pin(&patterns))),
+        Request::Pin(patterns) => channel.send(&Result::<_>::Ok(files.pin(&patterns))),
         Request::Read(path) => channel.send(&transfer::read_small(&path)),
         Request::Upload { name, to } => channel
             .send(&pipe().and_then(|pipe| transfer::unpack(std::fs::File::from(pipe), &name, &to))),

@@ -1,0 +1,85 @@
+//! The folder that is mounted into a container: trust stores, a resolver, and the program that
+//! confines the entrypoint.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use crate::{Access, Context, Error, Grant, Result, confine::seccomp, rootfs::RESOLV_CONF, trust};
+
+static ENTER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/enter"));
+
+/// The file names in the folder, beside those of [`trust`].
+pub const ENTER_FILE: &str = "enter";
+pub const RESOLVER_FILE: &str = "resolv.conf";
+
+/// What every container may use, as the counterparts of a sandbox's own folders.
+pub fn standard_grants() -> impl Iterator<Item = Grant> {
+    let readable = ["/proc", "/etc/resolv.conf", "/etc/hosts", trust::INSIDE].into_iter();
+    let readable =
+        readable.chain(trust::SYSTEM_STORES.map(|(path, _)| path)).map(|path| (path, Access::Read));
+    let writable = ["/tmp", "/run", "/dev", crate::HOME].map(|path| (path, Access::Write));
+    readable.chain(writable).map(|(path, access)| Grant {
+        path: PathBuf::from(path),
+        access,
+        required: false,
+    })
+}
+
+/// Fills `folder`, which is to be mounted at [`trust::INSIDE`].
+pub fn write_folder(
+    folder: &Path,
+    ca: &str,
+    grants: &[Grant],
+    landlock_optional: bool,
+) -> Result<()> {
+    if ENTER.is_empty() {
+        return Err(Error::new(
+            "this build has no container support: rebuild it with static glibc installed",
+        ));
+    }
+    trust::write(folder, ca)?;
+    let rules = rules(grants, landlock_optional)?;
+    let files = [
+        (ENTER_FILE, ENTER, 0o755),
+        (RESOLVER_FILE, RESOLV_CONF.as_bytes(), 0o644),
+        ("rules", &rules, 0o644),
+    ];
+    files.into_iter().try_for_each(|(name, content, mode)| {
+        let path = folder.join(name);
+        // An earlier run of the container may still be executing the old file.
+        let _ = fs::remove_file(&path);
+        fs::write(&path, content)
+            .and_then(|()| fs::set_permissions(&path, fs::Permissions::from_mode(mode)))
+            .doing(format_args!("write {}", path.display()))
+    })
+}
+
+/// Each rule is a letter, a value and a NUL.
+fn rules(grants: &[Grant], landlock_optional: bool) -> Result<Vec<u8>> {
+    let mut rules = Vec::new();
+    let mut add = |kind: u8, value: &[u8]| rules.extend([&[kind], value, &[0]].concat());
+    for Grant { path, access, required } in grants {
+        let path = path.as_os_str().as_encoded_bytes();
+        if path.contains(&0) {
+            return Err(Error::new("a granted path holds a NUL byte"));
+        }
+        add(if *access == Access::Write { b'w' } else { b'r' }, path);
+        if *required {
+            add(b'!', path);
+        }
+    }
+    if landlock_optional {
+        add(b'?', b"");
+    }
+    for filter in seccomp::sandbox_filters()? {
+        let words = filter.iter().map(|step| {
+            let word = u64::from(step.code) | u64::from(step.jt) << 16 | u64::from(step.jf) << 24;
+            format!("{:x}", word | u64::from(step.k) << 32)
+        });
+        add(b's', words.collect::<Vec<_>>().join(" ").as_bytes());
+    }
+    Ok(rules)
+}
