@@ -1,0 +1,113 @@
+//! Reads and writes the YAML and JSON files that people edit: policies, profiles and settings.
+//!
+//! Reading goes through a tree that remembers positions, so that any complaint, however late it
+//! is raised, can name a line.
+
+mod decode;
+mod encoding;
+mod tree;
+
+use std::fmt;
+use std::rc::Rc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::text::Printable;
+
+/// The largest file that is read.
+pub const MAX_BYTES: usize = 4 << 20;
+
+/// Reads a `T` from a file's bytes. `name` is how messages refer to the file.
+pub fn read<T: DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T, Error> {
+    Document::parse(name, bytes)?.decode()
+}
+
+/// Writes a value as YAML that [`read`] accepts.
+///
+/// A value that YAML cannot hold comes out as text that `read` refuses, with the cause in it.
+pub fn write<T: Serialize>(value: &T) -> String {
+    serde_yaml::to_string(value).unwrap_or_else(|cause| format!("!unwritable {cause}\n"))
+}
+
+/// A parsed file, for callers that go on to check it and need positions for their findings.
+pub struct Document {
+    name: String,
+    root: Rc<tree::Node>,
+}
+
+impl Document {
+    pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        let root = encoding::to_text(bytes).and_then(|text| tree::parse(&text));
+        Ok(Self { name: name.to_owned(), root: root.map_err(|fault| fault.in_file(name))? })
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        T::deserialize(&*self.root).map_err(|fault| fault.or_at(self.root.at).in_file(&self.name))
+    }
+
+    /// Where the value at `path` (keys and list indices) stands, or else its nearest ancestor.
+    pub fn position(&self, path: &[&str]) -> Position {
+        let (mut node, mut at) = (&*self.root, self.root.at);
+        for step in path {
+            let Some(child) = node.child(step) else { break };
+            (at, node) = child;
+        }
+        at
+    }
+
+    /// An error about the value at `path`.
+    pub fn error(&self, path: &[&str], cause: impl fmt::Display) -> Error {
+        Fault::new(self.position(path), cause).in_file(&self.name)
+    }
+}
+
+/// A place in a file, counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub line: usize,
+    pub column: usize,
+}
+
+impl Position {
+    const START: Self = Self { line: 1, column: 1 };
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.line, self.column)
+    }
+}
+
+/// What is wrong with a file, and where.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{file}:{position}: {}", Printable(.cause))]
+pub struct Error {
+    pub file: String,
+    pub position: Position,
+    pub cause: String,
+}
+
+/// An error on its way out, which takes its position from the innermost node it passes.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+struct Fault {
+    at: Option<Position>,
+    cause: String,
+}
+
+impl Fault {
+    fn new(at: Position, cause: impl fmt::Display) -> Self {
+        Self { at: Some(at), cause: cause.to_string() }
+    }
+
+    fn or_at(mut self, at: Position) -> Self {
+        self.at.get_or_insert(at);
+        self
+    }
+
+    fn in_file(self, file: &str) -> Error {
+        let position = self.at.unwrap_or(Position::START);
+        Error { file: file.to_owned(), position, cause: self.cause }
+    }
+}

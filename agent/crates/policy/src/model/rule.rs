@@ -1,0 +1,267 @@
+//! Allow and deny rules, and which of their fields each protocol has.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use indexmap::IndexMap;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::{Invalid, Protocol, non_empty, require};
+use crate::glob::Pattern;
+use crate::text::Printable;
+
+/// The method by which rules refer to a client's WebSocket text message.
+pub const WEBSOCKET_TEXT: &str = "WEBSOCKET_TEXT";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AllowRule {
+    pub allow: Rule,
+}
+
+/// A description of requests. Every field that is given must match.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rule {
+    /// An HTTP method, `WEBSOCKET_TEXT`, a JSON-RPC or MCP method, or `*`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<Pattern>,
+    /// Query parameters by decoded name.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub query: IndexMap<String, Matcher>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operation_type: Option<OperationType>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operation_name: Option<Pattern>,
+    /// GraphQL root fields. To allow, all of an operation's must match; to deny, any.
+    #[serde(deserialize_with = "non_empty", skip_serializing_if = "Vec::is_empty")]
+    pub fields: Vec<Pattern>,
+    /// The tool of an MCP `tools/call`.
+    #[serde(alias = "params.name", skip_serializing_if = "Option::is_none")]
+    pub tool: Option<Matcher>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub params: Option<Params>,
+}
+
+/// The parameters of an MCP call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Params {
+    pub name: Matcher,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum OperationType {
+    Query,
+    Mutation,
+    Subscription,
+    #[serde(rename = "*")]
+    Any,
+}
+
+impl OperationType {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Query => "query",
+            Self::Mutation => "mutation",
+            Self::Subscription => "subscription",
+            Self::Any => "*",
+        }
+    }
+}
+
+impl Rule {
+    /// A REST rule.
+    pub fn http(method: &str, path: Pattern) -> Self {
+        Self { method: Some(method.to_ascii_uppercase()), path: Some(path), ..Self::default() }
+    }
+
+    pub fn is_graphql(&self) -> bool {
+        self.operation_type.is_some() || self.operation_name.is_some() || !self.fields.is_empty()
+    }
+
+    /// What an MCP call's `params.name` must match, in either spelling.
+    pub fn name(&self) -> Option<&Matcher> {
+        self.tool.as_ref().or(self.params.as_ref().map(|params| &params.name))
+    }
+
+    /// Refuses fields that `protocol` would not look at, since each is a restriction.
+    pub(super) fn validate(&self, protocol: Protocol, allow: bool) -> Result<(), Invalid> {
+        const HTTP: &[&str] = &["method", "path", "query"];
+        const GRAPHQL: &[&str] = &["operation_type", "operation_name", "fields"];
+        let known = match protocol {
+            Protocol::Graphql => GRAPHQL,
+            Protocol::Websocket if self.is_graphql() => GRAPHQL,
+            Protocol::Tcp | Protocol::Rest | Protocol::Websocket => HTTP,
+            Protocol::JsonRpc => &["method"],
+            Protocol::Mcp => &["method", "tool", "params"],
+        };
+        require(self.keys().next().is_some(), "a rule is empty")?;
+        if let Some(key) = self.keys().find(|key| !known.contains(key)) {
+            let known = known.join(", ");
+            return Err(Invalid::new(format!(
+                "`{key}` has no place in this {protocol} rule, which takes: {known}"
+            )));
+        }
+        let method = self.method.as_deref();
+        require(method != Some(""), "a rule's `method` is empty")?;
+        match protocol {
+            _ if known == HTTP => self.validate_http(allow),
+            Protocol::JsonRpc => require(
+                method.is_some_and(|method| method == "*" || !method.contains('*')),
+                "a json-rpc `method` is an exact name or `*`",
+            ),
+            Protocol::Mcp => {
+                method.map(str::parse::<Pattern>).transpose()?;
+                require(
+                    self.tool.is_none() || self.params.is_none(),
+                    "give `tool` or `params`, not both",
+                )?;
+                require(
+                    self.tool.is_none() || matches!(method, None | Some("tools/call" | "*")),
+                    "`tool` goes with the method `tools/call`",
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn validate_http(&self, allow: bool) -> Result<(), Invalid> {
+        require(
+            !allow || (self.method.is_some() && self.path.is_some()),
+            "an allow rule needs `method` and `path`; write \"*\" and \"/**\" for any",
+        )?;
+        let is_word =
+            |word: &str| word.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
+        if let Some(method) = self.method.as_deref().filter(|&name| name != "*" && !is_word(name)) {
+            return Err(Invalid::new(format!("`{method}` is not one HTTP method or `*`")));
+        }
+        self.path.as_ref().map_or(Ok(()), check_path)
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &'static str> {
+        let keys = [
+            ("method", self.method.is_some()),
+            ("path", self.path.is_some()),
+            ("query", !self.query.is_empty()),
+            ("operation_type", self.operation_type.is_some()),
+            ("operation_name", self.operation_name.is_some()),
+            ("fields", !self.fields.is_empty()),
+            ("tool", self.tool.is_some()),
+            ("params", self.params.is_some()),
+        ];
+        keys.into_iter().filter_map(|(key, given)| given.then_some(key))
+    }
+}
+
+pub(super) fn check_path(path: &Pattern) -> Result<(), Invalid> {
+    if path.as_str().starts_with(['/', '*']) {
+        return Ok(());
+    }
+    Err(Invalid::new(format!("path `{path}` must start with `/`")))
+}
+
+/// The rule in a few words, such as `POST /repos/*/issues`.
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut words = Vec::new();
+        words.extend(self.method.clone());
+        words.extend(self.path.iter().map(Pattern::to_string));
+        words.extend(self.query.iter().map(|(key, values)| format!("?{key}={values}")));
+        words.extend(self.operation_type.map(|kind| kind.as_str().to_owned()));
+        words.extend(self.operation_name.iter().map(Pattern::to_string));
+        if !self.fields.is_empty() {
+            let fields: Vec<_> = self.fields.iter().map(Pattern::as_str).collect();
+            words.push(format!("{{{}}}", fields.join(", ")));
+        }
+        words.extend(self.name().map(Matcher::to_string));
+        Printable(&words.join(" ")).fmt(f)
+    }
+}
+
+/// One glob, or `{any: [...]}`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self", deny_unknown_fields)]
+pub struct Matcher {
+    #[serde(deserialize_with = "non_empty")]
+    pub any: Vec<Pattern>,
+}
+
+impl From<Pattern> for Matcher {
+    fn from(pattern: Pattern) -> Self {
+        Self { any: vec![pattern] }
+    }
+}
+
+impl fmt::Display for Matcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Printable(&self.any.iter().map(Pattern::as_str).collect::<Vec<_>>().join("|")).fmt(f)
+    }
+}
+
+impl Serialize for Matcher {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        match self.any.as_slice() {
+            [only] => only.serialize(to),
+            _ => Self::serialize(self, to),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Matcher {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(EitherForm)
+    }
+}
+
+struct EitherForm;
+
+/// `page: 1` and `force: true` mean the text that they spell.
+macro_rules! visit_as_text {
+    ($($visit:ident $type:ty),*) => {$(
+        fn $visit<E: de::Error>(self, value: $type) -> Result<Matcher, E> {
+            Pattern::try_from(value.to_string()).map(Matcher::from).map_err(E::custom)
+        }
+    )*};
+}
+
+impl<'de> Visitor<'de> for EitherForm {
+    type Value = Matcher;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a glob or `{any: [...]}`")
+    }
+
+    visit_as_text!(visit_str &str, visit_bool bool, visit_u64 u64, visit_i64 i64, visit_f64 f64);
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Matcher, A::Error> {
+        Matcher::deserialize(MapAccessDeserializer::new(map))
+    }
+}
+
+impl JsonSchema for Matcher {
+    fn schema_name() -> Cow<'static, str> {
+        "Matcher".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let glob = json_schema!({ "type": ["string", "number", "boolean"] });
+        json_schema!({
+            "description": "One glob, or `{any: [...]}`.",
+            "anyOf": [glob, {
+                "type": "object",
+                "properties": { "any": { "type": "array", "items": glob, "minItems": 1 } },
+                "required": ["any"],
+                "additionalProperties": false,
+            }],
+        })
+    }
+}
