@@ -2,6 +2,8 @@
 #![no_std]
 #![no_main]
 #![deny(clippy::undocumented_unsafe_blocks)]
+// Passing map values by value, as this lint asks, would copy them onto a stack of 512 bytes.
+#![allow(clippy::needless_borrows_for_generic_args)]
 
 mod address;
 mod capture;
