@@ -26,6 +26,10 @@ impl Pattern {
         escape(text).try_into()
     }
 
+    pub(crate) fn any_path() -> Self {
+        Self("/**".to_owned())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -1,15 +1,55 @@
-//! The policy language, its layers and its translation to Cedar.
-#![allow(dead_code)]
+//! The policy language, its layers and its translation to Cedar. Nothing here does I/O.
+//!
+//! A file becomes a [`Policy`]. Its entries and those of attached providers make [`Layers`], which
+//! compile to an [`Engine`]. The engine admits a connection, and the [`Admission`] decides each
+//! request on it, giving a [`Permit`] or a [`Denial`].
+//!
+//! ```
+//! use keyfence_policy::*;
+//!
+//! let policy = Policy::parse("policy.yaml", b"
+//! version: 1
+//! network_policies:
+//!   docs:
+//!     endpoints: [{host: docs.rs, port: 443, access: read-only}]
+//!     binaries: [/usr/bin/curl]
+//! ")?;
+//! let layers = Layers::from_user(policy.network);
+//! let engine = Engine::compile(&layers, &Guardrails::default(), &Links::new())?;
+//! let admission = engine.admit(&Caller::new("/usr/bin/curl"), &Destination::new("docs.rs", 443))?;
+//!
+//! let request = |method| Request::new(&method, "/serde", &http::HeaderMap::new());
+//! assert_eq!(admission.decide(&request(http::Method::GET), None)?.entry(), "docs");
+//! assert!(admission.decide(&request(http::Method::POST), None).is_err());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+#![allow(dead_code, unused_imports)]
 
 #[macro_use]
 mod macros;
 
 mod address;
+mod body;
+mod cedar;
 pub mod document;
+mod engine;
+mod flow;
 mod glob;
+mod layers;
 mod model;
+mod need;
 mod path;
+mod request;
 mod text;
+pub mod update;
 
+pub use cedar::{Guardrails, SCHEMA as CEDAR_SCHEMA, export};
+pub use engine::{
+    Admission, Binding, Check, Decision, Denial, Engine, Inspection, Permit, Verdict,
+};
+pub use flow::{Caller, Destination};
 pub use glob::{Dialect, Glob, Pattern};
+pub use layers::{Effective, Layer, Layers, Links, Origin, provider_entry_name};
 pub use model::*;
+pub use request::Request;
+pub use update::Update;

@@ -16,7 +16,9 @@ pub(super) fn to_text(bytes: &[u8]) -> Result<String, Fault> {
     let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n");
     // The parser would take a NUL for the end of the file and drop what follows.
     match text.split_once('\0') {
-        Some((before, _)) => Err(Fault::new(end_of(before), "a NUL byte: this is not a text file")),
+        Some((before, _)) => {
+            Err(Fault::new(Position::after(before), "a NUL byte: this is not a text file"))
+        }
         None => Ok(text),
     }
 }
@@ -24,21 +26,20 @@ pub(super) fn to_text(bytes: &[u8]) -> Result<String, Fault> {
 fn utf8(bytes: &[u8]) -> Result<String, Fault> {
     String::from_utf8(bytes.to_vec()).map_err(|_| {
         let before = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-        Fault::new(end_of(before), "this is neither UTF-8 nor UTF-16; save the file as UTF-8")
+        Fault::new(
+            Position::after(before),
+            "this is neither UTF-8 nor UTF-16; save the file as UTF-8",
+        )
     })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Fault> {
-    let broken = |text: &str| Fault::new(end_of(text), "broken UTF-16; save the file as UTF-8");
+    let broken =
+        |text: &str| Fault::new(Position::after(text), "broken UTF-16; save the file as UTF-8");
     let (pairs, rest) = bytes.as_chunks();
     let mut text = String::with_capacity(pairs.len());
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
         text.push(decoded.map_err(|_| broken(&text))?);
     }
     if rest.is_empty() { Ok(text) } else { Err(broken(&text)) }
-}
-
-fn end_of(text: &str) -> Position {
-    let column = text.chars().rev().take_while(|&c| c != '\n').count() + 1;
-    Position { line: text.matches('\n').count() + 1, column }
 }

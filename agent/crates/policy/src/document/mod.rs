@@ -71,6 +71,12 @@ pub struct Position {
 
 impl Position {
     const START: Self = Self { line: 1, column: 1 };
+
+    /// The position just past `text`.
+    pub(crate) fn after(text: &str) -> Self {
+        let column = text.chars().rev().take_while(|&c| c != '\n').count() + 1;
+        Self { line: text.matches('\n').count() + 1, column }
+    }
 }
 
 impl fmt::Display for Position {

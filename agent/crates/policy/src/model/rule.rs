@@ -94,7 +94,7 @@ impl Rule {
     }
 
     /// Refuses fields that `protocol` would not look at, since each is a restriction.
-    pub(super) fn validate(&self, protocol: Protocol, allow: bool) -> Result<(), Invalid> {
+    pub(crate) fn validate(&self, protocol: Protocol, allow: bool) -> Result<(), Invalid> {
         const HTTP: &[&str] = &["method", "path", "query"];
         const GRAPHQL: &[&str] = &["operation_type", "operation_name", "fields"];
         let known = match protocol {

@@ -1,0 +1,154 @@
+//! Reads the calls that a GraphQL, JSON-RPC or MCP body makes.
+//!
+//! Whatever a server could read differently is refused. Reasons are fixed text, since they are
+//! logged.
+
+mod graphql;
+mod json;
+mod operation;
+mod rpc;
+
+use std::collections::BTreeSet;
+
+use crate::model::{Endpoint, OperationType, Protocol};
+use crate::request::Request;
+
+/// Each call is a question to Cedar, so a batch must not be a way to burn time.
+const MAX_CALLS: usize = 256;
+
+/// Why a body cannot be inspected.
+pub(crate) type Unreadable = &'static str;
+
+/// One thing that a request asks for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum Call {
+    /// Nothing beyond its method and path.
+    Plain,
+    Graphql(Operation),
+    Rpc {
+        method: String,
+        name: Option<String>,
+        mcp: bool,
+    },
+    Control(Control),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Operation {
+    pub kind: OperationType,
+    /// Empty if it has none.
+    pub name: String,
+    pub fields: BTreeSet<String>,
+}
+
+/// Traffic that a protocol needs for itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum Control {
+    /// The event stream, and replies to the server's requests.
+    Mcp,
+    /// Setting up, keeping alive and ending subscriptions.
+    GraphqlWs,
+}
+
+impl Control {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Mcp => "mcp",
+            Self::GraphqlWs => "graphql-ws",
+        }
+    }
+}
+
+/// What is being judged.
+#[derive(Clone, Copy)]
+pub(crate) enum Payload<'a> {
+    /// A request's body, or `None` if it was not buffered in full.
+    Body(Option<&'a [u8]>),
+    /// A client's text message on the WebSocket that the request opened.
+    Message(&'a str),
+}
+
+impl Payload<'_> {
+    pub fn is_message(self) -> bool {
+        matches!(self, Self::Message(_))
+    }
+}
+
+/// The largest body that one of `readers` inspects.
+pub(crate) fn limit<'a>(readers: impl Iterator<Item = &'a Endpoint>) -> Option<usize> {
+    readers.map(Endpoint::body_limit).max()
+}
+
+/// The distinct calls that `readers` find in a payload. There is at least one.
+pub(crate) fn calls(
+    readers: &[&Endpoint],
+    request: &Request,
+    payload: Payload,
+) -> Result<Vec<Call>, Unreadable> {
+    const TOO_LARGE: Unreadable = "it is larger than the endpoint's inspection limit";
+    let Some(limit) = limit(readers.iter().copied()) else { return Ok(vec![Call::Plain]) };
+    let bytes = match payload {
+        Payload::Body(body) => body.ok_or(TOO_LARGE)?,
+        Payload::Message(text) => text.as_bytes(),
+    };
+    if bytes.len() > limit {
+        return Err(TOO_LARGE);
+    }
+    if !payload.is_message() {
+        check_framing(request)?;
+    }
+    let (rpc, graphql): (Vec<&Endpoint>, Vec<&Endpoint>) = readers
+        .iter()
+        .partition(|reader| matches!(reader.protocol(), Protocol::JsonRpc | Protocol::Mcp));
+    let mut calls = BTreeSet::new();
+    if !graphql.is_empty() {
+        calls.extend(match payload {
+            Payload::Body(_) => graphql::request(&graphql, request, bytes)?,
+            Payload::Message(_) => graphql::message(&graphql, bytes)?,
+        });
+    }
+    if !rpc.is_empty() {
+        calls.extend(match payload {
+            Payload::Body(_) => rpc::request(&rpc, request, bytes)?,
+            Payload::Message(_) => rpc::message(&rpc, bytes)?,
+        });
+    }
+    if calls.is_empty() { Err("it holds no call") } else { Ok(calls.into_iter().collect()) }
+}
+
+fn check_framing(request: &Request) -> Result<(), Unreadable> {
+    let content_type = request.content_type();
+    let mut charsets = content_type
+        .split("charset")
+        .skip(1)
+        .map(|rest| rest.split(';').next().unwrap_or_default().trim_matches(['=', ' ', '"']));
+    if request.is_compressed() {
+        Err("it is compressed")
+    } else if content_type.contains(',') {
+        Err("it has more than one content type")
+    } else if content_type.contains("multipart/") {
+        Err("it is multipart")
+    } else if charsets.any(|charset| !matches!(charset, "utf-8" | "utf8" | "us-ascii")) {
+        Err("its charset is not UTF-8")
+    } else {
+        Ok(())
+    }
+}
+
+/// Refuses a POST whose URL, or whose body read as the form it claims to be, also says what to
+/// run: servers differ on which one wins.
+fn check_single_source(request: &Request, body: &[u8], keys: &[&str]) -> Result<(), Unreadable> {
+    let has_key = |form: &[u8]| {
+        let mut names = form.split(|&byte| byte == b';').flat_map(form_urlencoded::parse);
+        names.any(|(name, _)| keys.iter().any(|key| key.eq_ignore_ascii_case(name.trim())))
+    };
+    let declared = request.content_type().split(';').next().unwrap_or_default();
+    let may_be_form = !declared.contains("json") && !declared.contains("graphql");
+    if has_key(request.raw_query().as_bytes()) {
+        Err("the URL's query also says what to run")
+    } else if may_be_form && has_key(body) {
+        Err("it can be read as a form; send it as application/json")
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,188 @@
+//! The conditions that rules put on a request, each with its Cedar form.
+
+use super::syntax::{any, has_like_form, like, one_of, set, string};
+use crate::body::{Call, Control};
+use crate::glob::Glob;
+use crate::model::OperationType;
+use crate::path::ENCODED_SLASH;
+
+/// One question about a request: one reading of its path, one method, one call.
+#[derive(Clone, Copy)]
+pub(crate) struct Facts<'a> {
+    pub method: &'a str,
+    pub path: &'a str,
+    pub query: &'a [(String, String)],
+    pub call: &'a Call,
+    /// The schema explains these.
+    pub claimed: &'a [&'a str],
+    pub forced: bool,
+    pub routed: bool,
+    pub auditing: bool,
+    pub enforced: bool,
+}
+
+/// Whether every one of several values must match, or one is enough.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Quantifier {
+    All,
+    Any,
+}
+
+impl Quantifier {
+    fn over<'a>(self, mut values: impl Iterator<Item = &'a String>, globs: &[Glob]) -> bool {
+        match self {
+            Self::All => values.all(|value| matches_any(globs, value)),
+            Self::Any => values.any(|value| matches_any(globs, value)),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Condition {
+    Method(Vec<String>),
+    Path(Glob),
+    NoEncodedSlash,
+    Query(String, Quantifier, Vec<Glob>),
+    /// A GraphQL operation of one of these types, or of any if none is listed.
+    Operation(Vec<OperationType>),
+    OperationName(Glob),
+    Fields(Quantifier, Vec<Glob>),
+    RpcMethod(Vec<Glob>),
+    RpcName(Vec<Glob>),
+    Control(Control),
+    NotClaimed(String),
+    Forced,
+    NotAuditing,
+    OnlyAudited,
+}
+
+impl Condition {
+    /// Whether the condition holds. This feeds `context.matched`, slicing and the prover; the
+    /// decision is Cedar's.
+    pub fn holds(&self, facts: &Facts) -> bool {
+        match (self, facts.call) {
+            (Self::Method(methods), _) => methods.iter().any(|method| method == facts.method),
+            (Self::Path(glob), _) => glob.matches(facts.path),
+            (Self::NoEncodedSlash, _) => !facts.path.contains(ENCODED_SLASH),
+            (Self::Query(key, quantifier, globs), _) => {
+                let values = facts.query.iter().filter(|(name, _)| name == key);
+                let mut values = values.map(|(_, value)| value).peekable();
+                values.peek().is_some() && quantifier.over(values, globs)
+            }
+            (Self::Operation(kinds), Call::Graphql(operation)) => {
+                kinds.is_empty() || kinds.contains(&operation.kind)
+            }
+            (Self::OperationName(glob), Call::Graphql(operation)) => glob.matches(&operation.name),
+            (Self::Fields(quantifier, globs), Call::Graphql(operation)) => {
+                !operation.fields.is_empty() && quantifier.over(operation.fields.iter(), globs)
+            }
+            (Self::RpcMethod(globs), Call::Rpc { method, .. }) => matches_any(globs, method),
+            (Self::RpcName(globs), Call::Rpc { name: Some(name), .. }) => matches_any(globs, name),
+            (Self::Control(wanted), Call::Control(found)) => wanted == found,
+            (Self::NotClaimed(entry), _) => !facts.claimed.contains(&entry.as_str()),
+            (Self::Forced, _) => facts.forced,
+            (Self::NotAuditing, _) => !facts.auditing,
+            (Self::OnlyAudited, _) => facts.auditing && !facts.enforced,
+            _ => false,
+        }
+    }
+
+    /// Its name in `context.matched`, if Cedar cannot test it exactly.
+    pub fn label(&self) -> Option<String> {
+        let list = |globs: &[Glob]| format!("{:?}", Vec::from_iter(globs.iter().map(Glob::as_str)));
+        let label = match self {
+            Self::Path(glob) if !has_like_form(glob) => {
+                let side = if glob.ignores_case() { "deny" } else { "allow" };
+                format!("{side} path {}", glob.as_str())
+            }
+            Self::Query(key, quantifier, globs) => {
+                format!("{quantifier:?} of query {key:?} in {}", list(globs))
+            }
+            Self::OperationName(glob) if !has_like_form(glob) => {
+                format!("operation name {}", glob.as_str())
+            }
+            Self::Fields(quantifier, globs) if literals(globs).is_none() => {
+                format!("{quantifier:?} of fields in {}", list(globs))
+            }
+            Self::RpcMethod(globs) if !globs.iter().all(has_like_form) => {
+                format!("method in {}", list(globs))
+            }
+            Self::RpcName(globs) if !globs.iter().all(has_like_form) => {
+                format!("name in {}", list(globs))
+            }
+            _ => return None,
+        };
+        Some(label)
+    }
+
+    /// The Cedar expression. Those on an operation or a name come after the one that tests for
+    /// `context.graphql` or `context.rpc`.
+    pub fn cedar(&self) -> String {
+        if let Some(label) = self.label() {
+            return format!("context.matched.contains({})", string(&label));
+        }
+        match self {
+            Self::Method(methods) => {
+                one_of("context.method", &Vec::from_iter(methods.iter().map(String::as_str)))
+            }
+            Self::Path(glob) => {
+                let subject =
+                    if glob.ignores_case() { "context.lower_path" } else { "context.path" };
+                like_any(subject, std::slice::from_ref(glob))
+            }
+            Self::NoEncodedSlash => format!("!(context.path like \"*{ENCODED_SLASH}*\")"),
+            Self::Operation(kinds) if kinds.is_empty() => "context has graphql".to_owned(),
+            Self::Operation(kinds) => {
+                let kinds = Vec::from_iter(kinds.iter().map(|kind| kind.as_str()));
+                format!("context has graphql && {}", one_of("context.graphql.operation", &kinds))
+            }
+            Self::OperationName(glob) => {
+                like_any("context.graphql.name", std::slice::from_ref(glob))
+            }
+            Self::Fields(quantifier, globs) => {
+                let listed = set(literals(globs).unwrap_or_default());
+                let fields = "context.graphql.fields";
+                match quantifier {
+                    Quantifier::All => {
+                        format!("!{fields}.isEmpty() && {listed}.containsAll({fields})")
+                    }
+                    Quantifier::Any => format!("{fields}.containsAny({listed})"),
+                }
+            }
+            Self::RpcMethod(globs) => {
+                format!("context has rpc && {}", like_any("context.rpc.method", globs))
+            }
+            Self::RpcName(globs) => {
+                format!("context has rpc.name && {}", like_any("context.rpc.name", globs))
+            }
+            Self::Control(control) => {
+                format!("context has control && context.control == {}", string(control.as_str()))
+            }
+            Self::NotClaimed(entry) => format!("!context.claimed.contains({})", string(entry)),
+            Self::Forced => "context.forced".to_owned(),
+            Self::NotAuditing => "!context.auditing".to_owned(),
+            Self::OnlyAudited => "context.auditing && !context.enforced".to_owned(),
+            // Always labelled. Were it not, this would fail validation, and so deny.
+            Self::Query(..) => "context.query".to_owned(),
+        }
+    }
+
+    pub fn path(&self) -> Option<&Glob> {
+        if let Self::Path(glob) = self { Some(glob) } else { None }
+    }
+}
+
+fn matches_any(globs: &[Glob], text: &str) -> bool {
+    globs.iter().any(|glob| glob.matches(text))
+}
+
+fn literals(globs: &[Glob]) -> Option<Vec<&str>> {
+    globs.iter().map(Glob::literal).collect()
+}
+
+fn like_any(subject: &str, globs: &[Glob]) -> String {
+    match literals(globs) {
+        Some(values) => one_of(subject, &values),
+        None => any(&Vec::from_iter(globs.iter().filter_map(|glob| like(subject, glob)))),
+    }
+}

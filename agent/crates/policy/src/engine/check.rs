@@ -1,0 +1,167 @@
+//! Answers "would this pass?" by the proxy's own steps, without a connection.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::IpAddr;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use serde::{Deserialize, Serialize};
+
+use super::{Denial, Engine};
+use crate::flow::{Caller, Destination};
+use crate::model::WEBSOCKET_TEXT;
+use crate::request::Request;
+use crate::text::Printable;
+
+/// A connection, and perhaps a request on it. One line of `policy check --batch`; other keys are
+/// ignored.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Check {
+    pub binary: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub script: Option<String>,
+    #[serde(default)]
+    pub ancestors: Vec<String>,
+    pub host: String,
+    pub port: u16,
+    /// With neither this nor `path`, only the connection is checked. `WEBSOCKET_TEXT` checks
+    /// `body` as a message.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
+    /// With its query.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body: Option<String>,
+    /// What the host resolves to, for the address guard.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Decision {
+    Allow,
+    Deny,
+}
+
+/// The answer to a [`Check`].
+#[derive(Clone, Debug, Serialize)]
+pub struct Verdict {
+    pub decision: Decision,
+    /// The entry that decided, if one did.
+    pub rule: Option<String>,
+    pub layer: Option<String>,
+    pub reason: String,
+    /// The refusal, also where audit let the request pass.
+    #[serde(skip)]
+    pub denial: Option<Denial>,
+}
+
+impl Verdict {
+    pub fn is_allowed(&self) -> bool {
+        self.decision == Decision::Allow
+    }
+}
+
+impl Check {
+    pub fn caller(&self) -> Caller {
+        Caller {
+            binary: self.binary.clone(),
+            script: self.script.clone(),
+            ancestors: self.ancestors.clone(),
+        }
+    }
+
+    pub fn destination(&self) -> Destination {
+        Destination::new(&self.host, self.port)
+    }
+
+    pub(crate) fn is_message(&self) -> bool {
+        self.method.as_deref().is_some_and(|method| method.eq_ignore_ascii_case(WEBSOCKET_TEXT))
+    }
+
+    pub(crate) fn request(&self) -> Result<Option<Request>, http::Error> {
+        if self.method.is_none() && self.path.is_none() {
+            return Ok(None);
+        }
+        let mut headers = HeaderMap::new();
+        for (name, value) in &self.headers {
+            headers.try_append(HeaderName::try_from(name)?, HeaderValue::try_from(value)?)?;
+        }
+        let mut method = self.method.as_deref().map_or(Ok(Method::GET), str::parse)?;
+        if self.is_message() {
+            method = Method::GET;
+            headers.try_insert(http::header::UPGRADE, HeaderValue::from_static("websocket"))?;
+        }
+        Ok(Some(Request::new(&method, self.path.as_deref().unwrap_or("/"), &headers)))
+    }
+}
+
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.caller())?;
+        self.ancestors.iter().try_for_each(|path| write!(f, " under {}", Printable(path)))?;
+        match &self.method {
+            Some(method) => write!(f, ": {} {}", Printable(method), self.destination())?,
+            None => write!(f, ": connect to {}", self.destination())?,
+        }
+        self.path.iter().try_for_each(|path| Printable(path).fmt(f))?;
+        self.address.iter().try_for_each(|address| write!(f, " at {address}"))?;
+        self.body.iter().try_for_each(|body| write!(f, " {}", Printable(body)))
+    }
+}
+
+impl Engine {
+    pub fn check(&self, check: &Check) -> Verdict {
+        let refused = |reason, denial: Option<Denial>| Verdict {
+            decision: Decision::Deny,
+            rule: denial.as_ref().and_then(Denial::entry).map(str::to_owned),
+            layer: denial.as_ref().and_then(Denial::layer).map(ToString::to_string),
+            reason,
+            denial,
+        };
+        match check.request().map(|request| self.follow(check, request.as_ref())) {
+            Ok(Ok(verdict)) => verdict,
+            Ok(Err(denial)) => refused(denial.to_string(), Some(denial)),
+            Err(cause) => refused(format!("this is not an HTTP request: {cause}"), None),
+        }
+    }
+
+    fn follow(&self, check: &Check, request: Option<&Request>) -> Result<Verdict, Denial> {
+        let destination = check.destination();
+        let admission =
+            self.admit(&check.caller(), &destination).map_err(|denial| match request {
+                Some(request) => self.explain(&denial, request),
+                None => denial,
+            })?;
+        if let Some(address) = destination.ip().or(check.address) {
+            admission.check_address(address)?;
+        }
+        let allowed = |entry: &str, layer: &crate::Layer, reason, denial| Verdict {
+            decision: Decision::Allow,
+            rule: Some(entry.to_owned()),
+            layer: Some(layer.to_string()),
+            reason,
+            denial,
+        };
+        let Some(request) = request.filter(|_| admission.is_inspected()) else {
+            let how = if admission.is_inspected() { "inspected" } else { "not inspected" };
+            let reason = format!("the connection is allowed, and {how}");
+            return Ok(allowed(admission.entry(), admission.layer(), reason, None));
+        };
+        let body = check.body.as_deref().unwrap_or_default();
+        let permit = match check.is_message() {
+            true => admission.decide_message(request, body)?,
+            false => admission.decide(request, Some(body.as_bytes()))?,
+        };
+        let reason = match (permit.audited(), permit.rule()) {
+            (Some(denial), _) => format!("audit lets it pass, though {denial}"),
+            (None, Some(rule)) => format!("allowed by `{rule}`"),
+            (None, None) => "nothing forbids it".to_owned(),
+        };
+        Ok(allowed(permit.entry(), permit.layer(), reason, permit.audited().cloned()))
+    }
+}

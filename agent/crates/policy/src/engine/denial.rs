@@ -1,0 +1,216 @@
+//! A refusal that explains itself. It holds no query string and no body text, so it can be logged.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::slice::Flow;
+use crate::cedar::{Site, Statement};
+use crate::flow::{Caller, Destination};
+use crate::layers::{Layer, Origin};
+use crate::need::Need;
+use crate::request::Request;
+use crate::text::{Printable, some_of};
+
+/// Paths can be as long as the proxy lets them be. Messages need not.
+const MAX_SHOWN_PATH: usize = 256;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Cause {
+    NoEntry,
+    /// An endpoint has the destination, but its entry does not list the caller.
+    Unlisted(Arc<Site>),
+    NoRule(Vec<Arc<Origin>>),
+    EncodedSlash(Vec<Arc<Origin>>),
+    DenyRule(Arc<Statement>),
+    Guardrail(Origin),
+    Uninspectable(Arc<Origin>, &'static str),
+    Malformed(&'static str),
+    Address(IpAddr, &'static str),
+    Failure(&'static str),
+}
+
+/// Why a connection, an address or a request is refused. Cheap to clone.
+#[derive(Clone)]
+pub struct Denial(Arc<Inner>);
+
+#[derive(Clone)]
+struct Inner {
+    flow: Arc<Flow>,
+    cause: Cause,
+    /// The methods and path of the request, if it is about one.
+    request: Option<String>,
+    need: Option<Need>,
+}
+
+impl Denial {
+    pub(super) fn new(flow: &Arc<Flow>, cause: Cause) -> Self {
+        Self(Arc::new(Inner { flow: Arc::clone(flow), cause, request: None, need: None }))
+    }
+
+    pub(super) fn check_address(flow: &Arc<Flow>, address: IpAddr) -> Result<(), Self> {
+        flow.guard.check(address).map_err(|why| Self::new(flow, Cause::Address(address, why)))
+    }
+
+    pub(super) fn about(mut self, methods: &[&str], request: &Request) -> Self {
+        let mut line = format!("{} {}", methods.join(" as "), request.path());
+        if request.written_path() != request.path() {
+            // `;params` often carry session ids.
+            let segments = request.written_path().split('/');
+            let segments =
+                segments.map(|segment| segment.split_inclusive(';').next().unwrap_or_default());
+            line += &format!(" (written {})", segments.collect::<Vec<_>>().join("/"));
+        }
+        if line.len() > MAX_SHOWN_PATH {
+            line.truncate(line.floor_char_boundary(MAX_SHOWN_PATH));
+            line += "...";
+        }
+        Arc::make_mut(&mut self.0).request = Some(line.trim_end().to_owned());
+        self
+    }
+
+    pub(super) fn with_need(mut self, need: Option<Need>) -> Self {
+        Arc::make_mut(&mut self.0).need = need.filter(|_| !self.0.flow.frozen);
+        self
+    }
+
+    /// This refusal of a connection, about the request that `refusal` is about.
+    pub(super) fn with_request_of(&self, refusal: &Self) -> Self {
+        // A body that could not be read says nothing of what it needs. Once the connection is
+        // allowed, and nothing else, its own refusal will.
+        let unread = matches!(refusal.0.cause, Cause::Uninspectable(..));
+        let need = if unread { &self.0.need } else { &refusal.0.need };
+        Self(Arc::new(Inner {
+            request: refusal.0.request.clone(),
+            need: need.clone(),
+            ..(*self.0).clone()
+        }))
+    }
+
+    pub(super) fn wants_connection(&self) -> bool {
+        matches!(self.0.cause, Cause::NoEntry | Cause::Unlisted(_))
+    }
+
+    /// A stable name for the kind of refusal.
+    pub fn code(&self) -> &'static str {
+        match self.0.cause {
+            Cause::NoEntry => "destination_not_allowed",
+            Cause::Unlisted(_) => "binary_not_allowed",
+            Cause::NoRule(_) => "request_not_allowed",
+            Cause::EncodedSlash(_) => "encoded_slash",
+            Cause::DenyRule(_) => "denied_by_rule",
+            Cause::Guardrail(_) => "denied_by_guardrail",
+            Cause::Uninspectable(..) => "body_not_inspectable",
+            Cause::Malformed(_) => "malformed_request",
+            Cause::Address(..) => "address_not_allowed",
+            Cause::Failure(_) => "policy_error",
+        }
+    }
+
+    pub fn caller(&self) -> &Caller {
+        &self.0.flow.caller
+    }
+
+    pub fn destination(&self) -> &Destination {
+        &self.0.flow.destination
+    }
+
+    /// Whether a deny rule or a guardrail caused it, so that no allow rule can help.
+    pub fn by_deny_rule(&self) -> bool {
+        matches!(self.0.cause, Cause::DenyRule(_) | Cause::Guardrail(_))
+    }
+
+    /// The deny rule, in a few words.
+    pub fn rule(&self) -> Option<&str> {
+        if let Cause::DenyRule(statement) = &self.0.cause { Some(&statement.rule) } else { None }
+    }
+
+    /// The entry that refused, or that came nearest to allowing.
+    pub fn entry(&self) -> Option<&str> {
+        self.origin().map(|origin| origin.entry.as_str())
+    }
+
+    pub fn layer(&self) -> Option<&Layer> {
+        self.origin().map(|origin| &origin.layer)
+    }
+
+    /// The `keyfence policy update` command that would allow it, quoted for a shell.
+    pub fn remedy(&self, sandbox: &str) -> Option<String> {
+        self.need()?.flags()?.command(sandbox)
+    }
+
+    pub(crate) fn need(&self) -> Option<&Need> {
+        self.0.need.as_ref()
+    }
+
+    fn origin(&self) -> Option<&Origin> {
+        match &self.0.cause {
+            Cause::Unlisted(site) => Some(&site.origin),
+            Cause::NoRule(origins) | Cause::EncodedSlash(origins) => {
+                origins.first().map(|origin| &**origin)
+            }
+            Cause::DenyRule(statement) => Some(&statement.site.origin),
+            Cause::Guardrail(origin) => Some(origin),
+            Cause::Uninspectable(origin, _) => Some(origin),
+            Cause::NoEntry | Cause::Malformed(_) | Cause::Address(..) | Cause::Failure(_) => None,
+        }
+    }
+}
+
+impl fmt::Display for Denial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Inner { flow, cause, request, .. } = &*self.0;
+        write!(f, "{}", flow.caller)?;
+        if !flow.aliases.is_empty() {
+            let aliases: Vec<_> = flow.aliases.iter().map(|link| Printable(link)).collect();
+            write!(f, " (the target of {})", some_of(&aliases))?;
+        }
+        match request {
+            Some(request) => {
+                write!(f, " may not send {} to {}: ", Printable(request), flow.destination)?
+            }
+            None => write!(f, " may not connect to {}: ", flow.destination)?,
+        }
+        match cause {
+            Cause::NoEntry if flow.frozen => {
+                f.write_str("no entry of the global policy has this host and port")
+            }
+            Cause::NoEntry => f.write_str("no entry has this host and port"),
+            Cause::Unlisted(site) if site.binaries.listed.is_empty() => {
+                write!(f, "{} has this host and port, but lists no binary", site.origin)
+            }
+            Cause::Unlisted(site) => {
+                let listed: Vec<_> =
+                    site.binaries.listed.iter().map(|binary| &binary.path).collect();
+                write!(f, "{} allows it only to {}", site.origin, some_of(&listed))
+            }
+            Cause::NoRule(origins) if origins.is_empty() => f.write_str("no rule allows it"),
+            Cause::NoRule(origins) => write!(f, "no rule of {} allows it", some_of(origins)),
+            Cause::EncodedSlash(origins) => write!(
+                f,
+                "the path holds an encoded slash (%2F), and `allow_encoded_slash` is not set in {}",
+                some_of(origins)
+            ),
+            Cause::DenyRule(statement) => {
+                write!(f, "it is denied by rule `{}` of {}", statement.rule, statement.site.origin)
+            }
+            Cause::Guardrail(origin) => {
+                write!(f, "the operator's guardrail `{}` forbids it", Printable(&origin.entry))
+            }
+            Cause::Uninspectable(origin, why) => {
+                write!(f, "{origin} must inspect the body, but {why}")
+            }
+            Cause::Address(address, why) => write!(f, "it resolves to {address}, and {why}"),
+            Cause::Malformed(why) | Cause::Failure(why) => f.write_str(why),
+        }
+    }
+}
+
+// By hand, to keep out what a draft remembers of the body.
+impl fmt::Debug for Denial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Denial({}: {self})", self.code())
+    }
+}
+
+impl std::error::Error for Denial {}

@@ -1,0 +1,148 @@
+//! What a policy would have to allow for something to pass. Remedies, drafts and learned policies
+//! are all made from this.
+
+use crate::body::{Call, Control};
+use crate::flow::{Caller, Destination};
+use crate::glob::{self, Pattern};
+use crate::model::{
+    Access, AllowRule, BinaryPattern, Endpoint, HostPattern, OperationType, Protocol, Rule,
+    WEBSOCKET_TEXT,
+};
+use crate::path::ENCODED_SLASH;
+use crate::update::Flags;
+
+/// One question that no rule allowed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Want {
+    pub method: String,
+    pub path: String,
+    pub call: Call,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Need {
+    pub binary: BinaryPattern,
+    pub host: HostPattern,
+    pub destination: Destination,
+    /// Empty if all that is known is the connection.
+    pub wants: Vec<Want>,
+}
+
+impl Want {
+    pub fn new(method: &str, path: &str, call: &Call) -> Self {
+        Self { method: method.to_owned(), path: path.to_owned(), call: call.clone() }
+    }
+
+    fn protocol(&self) -> Protocol {
+        match self.call {
+            Call::Plain if self.method == WEBSOCKET_TEXT => Protocol::Websocket,
+            Call::Plain => Protocol::Rest,
+            Call::Graphql(_) | Call::Control(Control::GraphqlWs) => Protocol::Graphql,
+            Call::Rpc { mcp: false, .. } => Protocol::JsonRpc,
+            Call::Rpc { mcp: true, .. } | Call::Control(Control::Mcp) => Protocol::Mcp,
+        }
+    }
+
+    /// The narrowest rule that allows this at `path`. A sandbox chose every word of it, so none may
+    /// come out as a wildcard.
+    fn rule(&self, path: &Pattern) -> Option<Rule> {
+        let exactly = |text: &String| Pattern::exactly(text).ok();
+        Some(match &self.call {
+            Call::Plain if self.method.contains('*') => return None,
+            Call::Plain => Rule::http(&self.method, path.clone()),
+            Call::Graphql(operation) if !operation.fields.is_empty() => Rule {
+                operation_type: Some(operation.kind),
+                fields: operation.fields.iter().map(exactly).collect::<Option<_>>()?,
+                ..Rule::default()
+            },
+            Call::Rpc { method, name, .. } if !method.contains(['*', '?', '[']) => Rule {
+                method: Some(exactly(method)?.into()),
+                tool: match name.as_ref().filter(|_| method == "tools/call") {
+                    Some(tool) => Some(exactly(tool)?.into()),
+                    None => None,
+                },
+                ..Rule::default()
+            },
+            _ => return None,
+        })
+    }
+}
+
+impl Need {
+    /// There is none where no entry could name the caller or the destination.
+    pub fn new(caller: &Caller, destination: &Destination, wants: Vec<Want>) -> Option<Self> {
+        let host: HostPattern = destination.host.parse().ok()?;
+        let binary = BinaryPattern::exactly(caller.program()).ok()?;
+        (!host.is_loopback() && !host.is_wildcard() && destination.port != 0).then(|| Self {
+            binary,
+            host,
+            destination: destination.clone(),
+            wants,
+        })
+    }
+
+    pub fn has_requests(&self) -> bool {
+        !self.wants.is_empty()
+    }
+
+    /// Endpoints that allow this, with `pattern` saying how a REST path is written as a glob.
+    pub fn endpoints(&self, pattern: impl Fn(&str) -> String) -> Option<Vec<Endpoint>> {
+        let bare = Endpoint::new(self.host.clone(), self.destination.port);
+        if self.wants.is_empty() {
+            return Some(vec![bare]);
+        }
+        let endpoint = |want: &Want| {
+            let path: Pattern = pattern(&want.path).try_into().ok()?;
+            let endpoint = Endpoint {
+                protocol: Some(want.protocol()),
+                rules: vec![AllowRule { allow: want.rule(&path)? }],
+                path: want.protocol().reads_body().then_some(path),
+                allow_encoded_slash: want.path.contains(ENCODED_SLASH),
+                ..bare.clone()
+            };
+            endpoint.validate().is_ok().then_some(endpoint)
+        };
+        self.wants.iter().map(endpoint).collect()
+    }
+
+    /// The `policy update` flags that allow this. They may hold no text from a body, so a GraphQL
+    /// operation gets its type's whole access level, and a JSON-RPC call gets nothing.
+    pub fn flags(&self) -> Option<Flags> {
+        self.endpoints(glob::escape)?;
+        let place = &self.destination;
+        let mut flags = Flags { binary: vec![self.binary.as_str().to_owned()], ..Flags::default() };
+        if self.wants.is_empty() {
+            flags.add_endpoint.push(place.to_string());
+        }
+        for want in &self.wants {
+            let path = glob::escape(&want.path);
+            let mut options = Vec::new();
+            options.extend(
+                want.path.contains(ENCODED_SLASH).then(|| "allow-encoded-slash".to_owned()),
+            );
+            let access = match &want.call {
+                Call::Plain => {
+                    flags.add_allow.push(format!("{place}:{}:{path}", want.method));
+                    ""
+                }
+                Call::Graphql(operation) => {
+                    options.push(format!("path={}", path.replace(',', "%2C")));
+                    match operation.kind {
+                        OperationType::Query => Access::ReadOnly.as_str(),
+                        OperationType::Mutation => Access::ReadWrite.as_str(),
+                        _ => Access::Full.as_str(),
+                    }
+                }
+                Call::Rpc { .. } | Call::Control(_) => return None,
+            };
+            let mut spec = format!("{place}:{access}:{}", want.protocol());
+            if !options.is_empty() {
+                spec += &format!("::{}", options.join(","));
+            }
+            if !flags.add_endpoint.contains(&spec) {
+                flags.add_endpoint.push(spec);
+            }
+        }
+        Some(flags)
+    }
+}

@@ -1,0 +1,335 @@
+//! Merges an update into a user's entries without granting a (binary, endpoint) pair that nobody
+//! declared.
+
+use std::collections::HashSet;
+
+use super::{Place, PlacedRule, Update};
+use crate::model::{
+    Access, AllowRule, Binary, Endpoint, Entries, Entry, Invalid, Protocol, Rule, WEBSOCKET_TEXT,
+    check_entry_name, require,
+};
+use crate::text::some_of;
+
+/// The entries after an update.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Merged {
+    pub entries: Entries,
+    /// What was decided on the user's behalf, to be shown to them.
+    pub notes: Vec<String>,
+}
+
+impl Update {
+    /// Works out the entries that result. `default_binaries` says who a new entry is for when the
+    /// update does not.
+    pub fn apply(
+        &self,
+        entries: &Entries,
+        default_binaries: impl Fn(&Endpoint) -> Vec<Binary>,
+    ) -> Result<Merged, Invalid> {
+        let adds = !(self.add_endpoints.is_empty()
+            && self.add_allow.is_empty()
+            && self.add_deny.is_empty());
+        let removes = !(self.remove_endpoints.is_empty() && self.remove_rules.is_empty());
+        require(adds || removes, "the update adds nothing and removes nothing")?;
+        require(adds || self.binaries.is_empty(), "`--binary` goes with something to add")?;
+        self.rule_name.as_deref().map_or(Ok(()), check_entry_name)?;
+
+        let mut merged = Merged { entries: entries.clone(), notes: Vec::new() };
+        for name in &self.remove_rules {
+            check_entry_name(name)?;
+            if merged.entries.shift_remove(name).is_none() {
+                return Err(Invalid::new(format!(
+                    "there is no entry `{name}` in the user's layer"
+                )));
+            }
+        }
+        for place in &self.remove_endpoints {
+            self.remove_endpoint(&mut merged.entries, place)?;
+        }
+        let mut added = self.add_endpoints.clone();
+        for allow in &self.add_allow {
+            self.add_allow(&mut merged.entries, &mut added, allow)?;
+        }
+        for endpoint in added {
+            self.add_endpoint(&mut merged, endpoint, &default_binaries)?;
+        }
+        for deny in &self.add_deny {
+            self.add_deny(&mut merged, deny)?;
+        }
+        merged
+            .entries
+            .values()
+            .flat_map(|entry| &entry.endpoints)
+            .try_for_each(Endpoint::validate)?;
+        Ok(merged)
+    }
+
+    fn selects(&self, name: &str) -> bool {
+        self.rule_name.as_deref().is_none_or(|wanted| wanted == name)
+    }
+
+    fn remove_endpoint(&self, entries: &mut Entries, place: &Place) -> Result<(), Invalid> {
+        let mut found = false;
+        entries.retain(|name, entry| {
+            if !self.selects(name) || !entry.endpoints.iter().any(|endpoint| place.names(endpoint))
+            {
+                return true;
+            }
+            found = true;
+            entry.endpoints.retain_mut(|endpoint| {
+                if place.names(endpoint) {
+                    drop_port(endpoint, place.port);
+                }
+                endpoint.ports().next().is_some()
+            });
+            !entry.endpoints.is_empty()
+        });
+        require(found, &format!("no entry in the user's layer has the endpoint {place}"))
+    }
+
+    /// A rule goes to the endpoint that this update adds, else to the one that is there for the
+    /// same binaries, else to a new one.
+    fn add_allow(
+        &self,
+        entries: &mut Entries,
+        added: &mut Vec<Endpoint>,
+        allow: &PlacedRule,
+    ) -> Result<(), Invalid> {
+        let PlacedRule { place, rule } = allow;
+        let fits = |endpoint: &Endpoint| place.names(endpoint) && takes_http_rules(endpoint);
+        let mut own = added.iter_mut().filter(|endpoint| fits(endpoint)).peekable();
+        if own.peek().is_some() {
+            own.for_each(|endpoint| push_allow(endpoint, rule));
+            return Ok(());
+        }
+        let covers_rule = |endpoint: &Endpoint| fits(endpoint) && endpoint.path.is_none();
+        let holders: Vec<_> = entries
+            .iter()
+            .filter(|(name, entry)| self.selects(name) && entry.endpoints.iter().any(covers_rule))
+            .filter(|(_, entry)| self.binaries.is_empty() || same(&entry.binaries, &self.binaries))
+            .map(|(name, _)| name.clone())
+            .collect();
+        if holders.len() > 1 && self.binaries.is_empty() {
+            return Err(Invalid::new(format!(
+                "{place} is in several entries ({}); choose with --rule-name or --binary",
+                some_of(&holders)
+            )));
+        }
+        match holders.first().and_then(|name| entries.get_mut(name)) {
+            Some(entry) => edit(entry, place, covers_rule, |endpoint| push_allow(endpoint, rule)),
+            None => {
+                let mut endpoint = place.endpoint();
+                push_allow(&mut endpoint, rule);
+                added.push(endpoint);
+            }
+        }
+        Ok(())
+    }
+
+    fn add_endpoint(
+        &self,
+        merged: &mut Merged,
+        endpoint: Endpoint,
+        default_binaries: &impl Fn(&Endpoint) -> Vec<Binary>,
+    ) -> Result<(), Invalid> {
+        endpoint.validate()?;
+        let name = self.rule_name.clone().unwrap_or_else(|| entry_name("allow", &endpoint));
+        let binaries = match merged.entries.get(&name) {
+            _ if !self.binaries.is_empty() => self.binaries.clone(),
+            Some(entry) if !entry.binaries.is_empty() => entry.binaries.clone(),
+            _ => {
+                let binaries = default_binaries(&endpoint);
+                require(
+                    !binaries.is_empty(),
+                    &format!("say who may reach {endpoint}, with --binary"),
+                )?;
+                let paths: Vec<_> = binaries.iter().map(|binary| binary.path.to_string()).collect();
+                merged.notes.push(format!(
+                    "no --binary was given, so {endpoint} is for {}",
+                    paths.join(", ")
+                ));
+                binaries
+            }
+        };
+        if endpoint.grants_nothing() && self.add_deny.is_empty() {
+            merged.notes.push(format!(
+                "{endpoint} has no access level and no rules, so it allows no request"
+            ));
+        }
+        merged.insert(&name, endpoint, binaries);
+        Ok(())
+    }
+
+    /// A deny goes to every endpoint at its place, since denying more is safe.
+    fn add_deny(&self, merged: &mut Merged, deny: &PlacedRule) -> Result<(), Invalid> {
+        let PlacedRule { place, rule } = deny;
+        let fits = |endpoint: &Endpoint| {
+            place.names(endpoint) && takes_http_rules(endpoint) && endpoint.path.is_none()
+        };
+        let mut uncovered: Vec<_> = self.binaries.iter().collect();
+        let mut found = false;
+        for (name, entry) in &mut merged.entries {
+            let only_these = self.binaries.is_empty()
+                || entry.binaries.iter().all(|own| self.binaries.contains(own));
+            if self.selects(name) && only_these && entry.endpoints.iter().any(fits) {
+                edit(entry, place, fits, |endpoint| push_deny(endpoint, rule));
+                uncovered.retain(|binary| !entry.binaries.contains(binary));
+                found = true;
+            }
+        }
+        if found && uncovered.is_empty() {
+            return Ok(());
+        }
+        let endpoint = Endpoint {
+            protocol: Some(Protocol::Rest),
+            deny_rules: vec![rule.clone()],
+            ..place.endpoint()
+        };
+        let binaries = if uncovered.is_empty() {
+            vec!["/**".parse()?]
+        } else {
+            uncovered.into_iter().cloned().collect()
+        };
+        let name = self.rule_name.clone().unwrap_or_else(|| entry_name("deny", &endpoint));
+        merged.notes.push(format!(
+            "{place} is now inspected, and a request there needs a rule or access level that allows it"
+        ));
+        merged.insert(&name, endpoint, binaries);
+        Ok(())
+    }
+}
+
+impl Merged {
+    /// Puts an endpoint in the entry `name`, or in `name_2` and so on where that would give some
+    /// binary more than was declared.
+    fn insert(&mut self, name: &str, endpoint: Endpoint, binaries: Vec<Binary>) {
+        for candidate in
+            [name.to_owned()].into_iter().chain((2..).map(|number| format!("{name}_{number}")))
+        {
+            let is_new = !self.entries.contains_key(&candidate);
+            let entry = self.entries.entry(candidate.clone()).or_default();
+            let has_all = binaries.iter().all(|binary| entry.binaries.contains(binary));
+            if has_all && entry.endpoints.contains(&endpoint) {
+                return;
+            }
+            if is_new
+                || same(&entry.binaries, &binaries)
+                || entry.endpoints == std::slice::from_ref(&endpoint)
+            {
+                absorb(&mut entry.endpoints, endpoint);
+                for binary in binaries {
+                    if !entry.binaries.contains(&binary) {
+                        entry.binaries.push(binary);
+                    }
+                }
+                if candidate != name {
+                    self.notes.push(format!(
+                        "entry `{name}` is for other binaries, so this went to `{candidate}`"
+                    ));
+                }
+                return;
+            }
+        }
+    }
+}
+
+/// Adds an endpoint to a list, pooling its rules with one that differs in nothing else.
+pub(crate) fn absorb(endpoints: &mut Vec<Endpoint>, new: Endpoint) {
+    if endpoints.contains(&new) {
+        return;
+    }
+    let shell = |endpoint: &mut Endpoint| {
+        let rules = (std::mem::take(&mut endpoint.rules), std::mem::take(&mut endpoint.deny_rules));
+        let shell = endpoint.clone();
+        (endpoint.rules, endpoint.deny_rules) = rules;
+        shell
+    };
+    let mut new = new;
+    let (wanted, protocol) = (shell(&mut new), new.protocol());
+    for existing in endpoints.iter_mut() {
+        if existing.host == new.host && existing.protocol() == protocol && shell(existing) == wanted
+        {
+            new.rules.into_iter().for_each(|rule| push_new(&mut existing.rules, rule));
+            new.deny_rules.into_iter().for_each(|rule| push_new(&mut existing.deny_rules, rule));
+            return;
+        }
+    }
+    endpoints.push(new);
+}
+
+/// Changes the endpoints that `fits` picks, at this port only.
+fn edit(
+    entry: &mut Entry,
+    place: &Place,
+    fits: impl Fn(&Endpoint) -> bool,
+    change: impl Fn(&mut Endpoint),
+) {
+    let mut other_ports = Vec::new();
+    for endpoint in entry.endpoints.iter_mut().filter(|endpoint| fits(endpoint)) {
+        if endpoint.ports().any(|port| port != place.port) {
+            let mut rest = endpoint.clone();
+            drop_port(&mut rest, place.port);
+            other_ports.push(rest);
+            (endpoint.port, endpoint.ports) = (Some(place.port), Vec::new());
+        }
+        change(endpoint);
+    }
+    entry.endpoints.extend(other_ports);
+}
+
+fn drop_port(endpoint: &mut Endpoint, port: u16) {
+    endpoint.port.take_if(|own| *own == port);
+    endpoint.ports.retain(|own| *own != port);
+}
+
+fn takes_http_rules(endpoint: &Endpoint) -> bool {
+    !endpoint.protocol().reads_body()
+}
+
+fn push_allow(endpoint: &mut Endpoint, rule: &Rule) {
+    inspect(endpoint);
+    let protocol = endpoint.protocol();
+    let methods: &[&str] = match (endpoint.access.take(), protocol) {
+        (None, _) => &[],
+        (Some(Access::Full), _) => &["*"],
+        (Some(Access::ReadOnly), Protocol::Websocket) => &["GET"],
+        (Some(Access::ReadWrite), Protocol::Websocket) => &["GET", WEBSOCKET_TEXT],
+        (Some(Access::ReadOnly), _) => &["GET", "OPTIONS"],
+        (Some(Access::ReadWrite), _) => &["GET", "OPTIONS", "POST", "PUT", "PATCH"],
+    };
+    let preset = methods.iter().map(|method| Rule::http(method, crate::Pattern::any_path()));
+    for allow in preset.chain([rule.clone()]) {
+        push_new(&mut endpoint.rules, AllowRule { allow });
+    }
+}
+
+fn push_deny(endpoint: &mut Endpoint, rule: &Rule) {
+    if !endpoint.is_inspected() {
+        endpoint.access = Some(Access::Full);
+        endpoint.allow_encoded_slash = true;
+    }
+    inspect(endpoint);
+    push_new(&mut endpoint.deny_rules, rule.clone());
+}
+
+fn inspect(endpoint: &mut Endpoint) {
+    if endpoint.protocol.is_none_or(|protocol| protocol == Protocol::Tcp) {
+        endpoint.protocol = Some(Protocol::Rest);
+    }
+}
+
+fn push_new<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
+}
+
+fn same(left: &[Binary], right: &[Binary]) -> bool {
+    left.iter().collect::<HashSet<_>>() == right.iter().collect()
+}
+
+fn entry_name(verb: &str, endpoint: &Endpoint) -> String {
+    let host = endpoint.host.as_ref().map_or("any", |host| host.as_str()).replace('*', "any");
+    let host = host.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    format!("{verb}_{host}_{}", endpoint.ports().next().unwrap_or_default())
+}

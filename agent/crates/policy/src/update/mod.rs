@@ -1,0 +1,59 @@
+//! One atomic change to a user's entries, from `policy update` or from an approved draft.
+
+mod flags;
+mod merge;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::flags::Flags;
+pub use self::merge::Merged;
+pub(crate) use self::merge::absorb;
+use crate::model::{Binary, Endpoint, HostPattern, Rule};
+
+/// Removals are made first, then endpoints are added, then rules.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Update {
+    pub add_endpoints: Vec<Endpoint>,
+    /// Who the additions are for.
+    pub binaries: Vec<Binary>,
+    /// The entry to change, in place of `allow_HOST_PORT`.
+    pub rule_name: Option<String>,
+    pub add_allow: Vec<PlacedRule>,
+    pub add_deny: Vec<PlacedRule>,
+    pub remove_endpoints: Vec<Place>,
+    /// Entries by name.
+    pub remove_rules: Vec<String>,
+}
+
+/// A host and port, as an endpoint spells them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Place {
+    pub host: HostPattern,
+    pub port: u16,
+}
+
+/// A REST or WebSocket rule, and the endpoint that it is for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PlacedRule {
+    pub place: Place,
+    pub rule: Rule,
+}
+
+impl Place {
+    fn endpoint(&self) -> Endpoint {
+        Endpoint::new(self.host.clone(), self.port)
+    }
+
+    fn names(&self, endpoint: &Endpoint) -> bool {
+        endpoint.host.as_ref() == Some(&self.host) && endpoint.ports().any(|port| port == self.port)
+    }
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.endpoint().fmt(f)
+    }
+}
