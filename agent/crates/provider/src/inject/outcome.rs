@@ -1,0 +1,117 @@
+//! What went into a request, and what remains to be done once its body is known.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderValue;
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::request::Parts;
+
+use super::InjectError;
+use super::body::{Format, REWRITE_LIMIT, declared_length};
+use super::offer::Offer;
+use super::signing::{Plan, SIGNING_LIMIT};
+use crate::Masker;
+use crate::credentials::Binding;
+
+/// If [`Self::body_limit`] gives a limit, the request is not ready until [`Self::finish`].
+#[derive(Default)]
+#[must_use]
+pub struct Injection {
+    used: Vec<Arc<Binding>>,
+    masker: Masker,
+    pending: Option<Box<Pending>>,
+}
+
+struct Pending {
+    rewrite: Option<(Format, Vec<Offer>)>,
+    plan: Option<Plan>,
+}
+
+impl Injection {
+    /// The names of the provider and the credential, for each that went in.
+    pub fn used(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.used.iter().map(|binding| (binding.provider.name(), binding.name.as_str()))
+    }
+
+    /// For the response, unless no secret went out.
+    pub fn masker(&self) -> Option<&Masker> {
+        (!self.masker.is_empty()).then_some(&self.masker)
+    }
+
+    /// How much of the body to buffer for [`Self::finish`], or `None` to stream it. Refuse a
+    /// longer one with [`InjectError::body_too_large`].
+    pub fn body_limit(&self) -> Option<usize> {
+        let signs_body = self.pending.as_ref()?.plan.as_ref().is_some_and(Plan::needs_body);
+        Some(if signs_body { SIGNING_LIMIT } else { REWRITE_LIMIT })
+    }
+
+    /// Resolves placeholders in the whole body, signs it, and returns the body to send.
+    pub fn finish(&mut self, parts: &mut Parts, mut body: Bytes) -> Result<Bytes, InjectError> {
+        if let Some(limit) = self.body_limit().filter(|limit| body.len() > *limit) {
+            return Err(InjectError::body_too_large(limit));
+        }
+        let Some(mut pending) = self.pending.take() else { return Ok(body) };
+        if let Some((format, offers)) =
+            pending.rewrite.as_ref().filter(|_| body.len() <= REWRITE_LIMIT)
+            && let Ok(text) = str::from_utf8(&body)
+            && let Some(text) = self.rewrite(text, *format, offers, "the body")?
+        {
+            body = text.into();
+            parts.headers.remove(TRANSFER_ENCODING);
+            parts.headers.insert(CONTENT_LENGTH, body.len().into());
+            pending.plan.iter_mut().for_each(Plan::forget_hash);
+        }
+        pending.plan.map_or(Ok(()), |plan| plan.sign(parts, &body))?;
+        self.ask_for_identity(parts);
+        Ok(body)
+    }
+
+    /// Does now what needs no body, and keeps the rest for [`Self::finish`].
+    pub(super) fn defer(
+        &mut self,
+        rewrite: Option<(Format, Vec<Offer>)>,
+        plan: Option<Plan>,
+        parts: &mut Parts,
+    ) -> Result<(), InjectError> {
+        if rewrite.is_none() && !plan.as_ref().is_some_and(Plan::needs_body) {
+            return plan.map_or(Ok(()), |plan| plan.sign(parts, &[]));
+        }
+        self.pending = Some(Box::new(Pending { rewrite, plan }));
+        match self.body_limit().filter(|limit| declared_length(&parts.headers) > Some(*limit)) {
+            Some(limit) => Err(InjectError::body_too_large(limit)),
+            None => Ok(()),
+        }
+    }
+
+    /// Notes that the offer's secret goes out, which it may only if it can be masked.
+    pub(super) fn record(&mut self, offer: &Offer) -> Result<(), InjectError> {
+        let unmaskable =
+            || InjectError::unavailable(offer.binding.provider.name(), "it is too long");
+        self.masker.add(offer.value()?.needles().ok_or_else(unmaskable)?);
+        if !self.used.iter().any(|binding| Arc::ptr_eq(binding, &offer.binding)) {
+            self.used.push(Arc::clone(&offer.binding));
+        }
+        Ok(())
+    }
+
+    pub(super) fn mask(&mut self, offer: &Offer) {
+        if let Some(needles) = offer.value.as_ref().ok().and_then(|value| value.needles()) {
+            self.masker.add(needles);
+        }
+    }
+
+    /// Compression would hide an echoed secret from the masker.
+    pub(super) fn ask_for_identity(&self, parts: &mut Parts) {
+        if !self.masker.is_empty() {
+            parts.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+    }
+}
+
+impl fmt::Debug for Injection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.used()).finish()
+    }
+}

@@ -1,0 +1,340 @@
+//! What the types alone cannot refuse in a profile, and what deserves a warning.
+
+use std::collections::HashSet;
+use std::fmt;
+
+use http::{HeaderName, HeaderValue, Method};
+use keyfence_policy::document::{Document, Error, Position};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Auth, Credential, Grant, Probe, Profile, Refresh, Strategy, hosts_overlap, is_default,
+    secure_url,
+};
+use crate::inject::Slot;
+use crate::placeholder::{SHAPED, is_name_byte};
+
+/// Something in a valid profile that its author may not have meant.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Warning {
+    pub file: String,
+    pub position: Position,
+    pub message: String,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}: {}", self.file, self.position, self.message)
+    }
+}
+
+/// For profiles, providers and credentials. A name goes into URLs, entries and terminals.
+pub(crate) fn is_name(name: &str) -> bool {
+    name.len() <= 63
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.bytes().all(|byte| is_name_byte(byte) || b"-.".contains(&byte))
+}
+
+fn is_variable(name: &str) -> bool {
+    name.starts_with(|c: char| !c.is_ascii_digit()) && name.bytes().all(is_name_byte)
+}
+
+pub(super) fn check(
+    profile: &Profile,
+    file: &str,
+    document: &Document,
+) -> Result<Vec<Warning>, Error> {
+    let mut checker = Checker { profile, file, document, warnings: Vec::new() };
+    checker.labels()?;
+    checker.variables()?;
+    for (index, credential) in profile.credentials.iter().enumerate() {
+        checker.credential(&format!("credentials/{index}"), credential)?;
+    }
+    checker.reach();
+    checker.inference()?;
+    checker.verification()?;
+    Ok(checker.warnings)
+}
+
+/// A place in the document is written as keys and indices with slashes between.
+struct Checker<'a> {
+    profile: &'a Profile,
+    file: &'a str,
+    document: &'a Document,
+    warnings: Vec<Warning>,
+}
+
+impl Checker<'_> {
+    fn error(&self, at: &str, problem: impl fmt::Display) -> Error {
+        self.document.error(&at.split('/').collect::<Vec<_>>(), problem)
+    }
+
+    fn require(&self, condition: bool, at: &str, problem: impl fmt::Display) -> Result<(), Error> {
+        if condition { Ok(()) } else { Err(self.error(at, problem)) }
+    }
+
+    fn warn_if(&mut self, condition: bool, at: &str, message: impl fmt::Display) {
+        if condition {
+            let position = self.document.position(&at.split('/').collect::<Vec<_>>());
+            self.warnings.push(Warning {
+                file: self.file.into(),
+                position,
+                message: message.to_string(),
+            });
+        }
+    }
+
+    fn labels(&self) -> Result<(), Error> {
+        let profile = self.profile;
+        self.require(
+            is_name(&profile.id),
+            "id",
+            "a profile's `id` is 1 to 63 letters, digits, `-`, `_` or `.`",
+        )?;
+        self.require(
+            !(profile.credentials.is_empty()
+                && profile.endpoints.is_empty()
+                && profile.inference.is_none()),
+            "id",
+            "a profile needs `credentials`, `endpoints` or `inference`",
+        )?;
+        for name in profile.discovery.iter().flat_map(|discovery| &discovery.credentials) {
+            let known = profile.credentials.iter().any(|credential| credential.name == *name);
+            self.require(known, "discovery", format_args!("there is no credential `{name}`"))?;
+        }
+        for (index, step) in profile.self_hosted.moves.iter().enumerate() {
+            let fits =
+                step.under.is_empty() || step.under.starts_with('/') && !step.under.ends_with('/');
+            self.require(
+                fits,
+                &format!("self_hosted/moves/{index}"),
+                "`under` is a path such as /api/v3",
+            )?;
+        }
+        Ok(())
+    }
+
+    fn variables(&self) -> Result<(), Error> {
+        let profile = self.profile;
+        let mut seen = HashSet::new();
+        let secret = profile.credentials.iter().enumerate().flat_map(|(index, credential)| {
+            credential
+                .env_vars
+                .iter()
+                .map(move |name| (format!("credentials/{index}/env_vars"), name))
+        });
+        for (at, name) in secret.clone().chain(profile.env.keys().map(|name| ("env".into(), name)))
+        {
+            self.require(
+                is_variable(name),
+                &at,
+                format_args!("`{name}` is not a variable's name"),
+            )?;
+            self.require(seen.insert(name), &at, format_args!("variable `{name}` is set twice"))?;
+        }
+        for (at, env) in [("env", &profile.env), ("self_hosted/env", &profile.self_hosted.env)] {
+            for (name, value) in env {
+                let free = is_variable(name) && secret.clone().all(|(_, taken)| taken != name);
+                self.require(free, at, format_args!("`{name}` cannot be set here"))?;
+                self.require(!value.contains('\0'), at, format_args!("`{name}` holds a NUL byte"))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn credential(&mut self, at: &str, credential: &Credential) -> Result<(), Error> {
+        let (profile, name) = (self.profile, &credential.name);
+        let named = is_name(name) && !name.contains('.');
+        self.require(named, at, "a credential's `name` is 1 to 63 letters, digits, `-` or `_`")?;
+        let unique = profile.credentials.iter().filter(|other| other.name == *name).count() == 1;
+        self.require(unique, at, format_args!("two credentials are named `{name}`"))?;
+        if let Some(shape) = &credential.placeholder {
+            let fits = shape.split_once(SHAPED).is_some_and(|(prefix, key)| {
+                prefix.bytes().all(|byte| is_name_byte(byte) || b"-.:".contains(&byte))
+                    && (key == "KEY" || credential.env_vars.iter().any(|name| name == key))
+            });
+            let problem = format!("a placeholder's shape is a prefix and then `{SHAPED}KEY`");
+            self.require(fits, &format!("{at}/placeholder"), problem)?;
+        }
+        if let Some(auth) = &credential.auth {
+            self.auth(&format!("{at}/auth"), auth)?;
+        }
+        if let Some(refresh) = &credential.refresh {
+            self.refresh(&format!("{at}/refresh"), refresh)?;
+        }
+        self.warn_if(
+            credential.auth.is_none() && credential.env_vars.is_empty(),
+            at,
+            format_args!("`{name}` has neither `auth` nor `env_vars`, so no request can get it"),
+        );
+        for origin in credential.endpoints.iter().filter(|_| !profile.endpoints.is_empty()) {
+            let mut hosts = profile.endpoints.iter().filter_map(|endpoint| endpoint.host.as_ref());
+            let message = format!("`{origin}` is not among the profile's endpoints");
+            let known = hosts.any(|host| hosts_overlap(host, &origin.host));
+            self.warn_if(!known, &format!("{at}/endpoints"), message);
+        }
+        Ok(())
+    }
+
+    fn auth(&self, at: &str, auth: &Auth) -> Result<(), Error> {
+        Slot::new(auth).map_err(|problem| self.error(at, problem))?;
+        let general = auth.host.is_none() && auth.path.is_none();
+        self.require(general, at, "`host` and `path` belong in an entry of `overrides`")?;
+        for (index, special) in auth.overrides.iter().enumerate() {
+            let at = &format!("{at}/overrides/{index}");
+            Slot::new(special).map_err(|problem| self.error(at, problem))?;
+            let limited = special.host.is_some() || special.path.is_some();
+            self.require(limited, at, "an override needs `host` or `path`")?;
+            self.require(
+                special.overrides.is_empty()
+                    && is_default(&special.fill)
+                    && is_default(&special.on_conflict),
+                at,
+                "`fill`, `on_conflict` and `overrides` belong in `auth` itself",
+            )?;
+        }
+        Ok(())
+    }
+
+    fn refresh(&self, at: &str, refresh: &Refresh) -> Result<(), Error> {
+        let urls = [
+            ("issuer", &refresh.issuer),
+            ("token_url", &refresh.token_url),
+            ("authorization_url", &refresh.authorization_url),
+            ("device_authorization_url", &refresh.device_authorization_url),
+            ("redirect_uri", &refresh.redirect_uri),
+        ];
+        for (key, url) in urls {
+            if let Some(Err(problem)) = url.as_deref().map(secure_url) {
+                return Err(self.error(&format!("{at}/{key}"), format_args!("`{key}` {problem}")));
+            }
+        }
+        let paths = [
+            ("source", &refresh.source),
+            ("subject_token_file", &refresh.subject_token_file),
+            ("token_file", &refresh.token_file),
+            ("expiry_file", &refresh.expiry_file),
+        ];
+        for (key, path) in paths {
+            let fits =
+                |path: &String| path.starts_with('/') || key == "source" && path.starts_with("~/");
+            let problem = format!("`{key}` must be an absolute path");
+            self.require(path.iter().all(fits), &format!("{at}/{key}"), problem)?;
+        }
+        let needs = |condition: bool, what: &str| {
+            self.require(
+                condition,
+                at,
+                format_args!("strategy `{}` needs {what}", refresh.strategy.as_str()),
+            )
+        };
+        match refresh.grant() {
+            None if refresh.strategy == Strategy::External => {
+                needs(refresh.token_file.is_some(), "`token_file`")
+            }
+            None => {
+                let bare = refresh.token_url.is_none() && refresh.token_file.is_none();
+                self.require(bare, at, "a `static` credential is never refreshed; set `strategy`")
+            }
+            Some(Grant::AssumeRole) => needs(
+                self.profile.aws_keys().is_some_and(|keys| keys.token.is_some()),
+                "credentials for AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN",
+            ),
+            Some(grant) => {
+                needs(
+                    refresh.token_url().is_some() || refresh.issuer.is_some(),
+                    "`token_url` or `issuer`",
+                )?;
+                needs(
+                    grant != Grant::TokenExchange || refresh.subject_token_file.is_some(),
+                    "`subject_token_file`",
+                )
+            }
+        }
+    }
+
+    fn reach(&mut self) {
+        let profile = self.profile;
+        self.warn_if(
+            profile.binaries.is_empty()
+                && !profile.endpoints.is_empty()
+                && profile.inference.is_none(),
+            "endpoints",
+            "there are no `binaries`, so no program can use these endpoints",
+        );
+        for (index, endpoint) in profile.endpoints.iter().enumerate() {
+            let at = &format!("endpoints/{index}");
+            let unseen = !endpoint.is_inspected() && !endpoint.allow_uninspected_credentials;
+            self.warn_if(
+                unseen && !profile.credentials.is_empty(),
+                at,
+                format_args!(
+                    "{endpoint} is not inspected, so no credential is added there; give it a \
+                     `protocol`, or say `allow_uninspected_credentials: true`"
+                ),
+            );
+            let message =
+                format!("{endpoint} has neither `access` nor `rules`, so it allows nothing");
+            self.warn_if(endpoint.grants_nothing(), at, message);
+            let message = "`credential_binding` has no effect in a profile";
+            self.warn_if(endpoint.bound_provider().is_some(), at, message);
+        }
+        let is_open = |path: &str| path.trim_start_matches(['/', '*']).is_empty();
+        self.warn_if(
+            !profile.credentials.is_empty()
+                && profile.binaries.iter().any(|b| is_open(b.path().as_str())),
+            "binaries",
+            "every program in a sandbox will get the credential",
+        );
+    }
+
+    fn inference(&mut self) -> Result<(), Error> {
+        let profile = self.profile;
+        let Some(inference) = &profile.inference else {
+            let message = "without an `inference` block, there is no route through inference.local";
+            self.warn_if(profile.inference_capable, "inference_capable", message);
+            return Ok(());
+        };
+        self.require(
+            !inference.protocols.is_empty(),
+            "inference/protocols",
+            "`protocols` is empty",
+        )?;
+        for (name, value) in &inference.default_headers {
+            let valid = HeaderName::try_from(name).is_ok_and(|name| !Slot::frames_request(&name))
+                && HeaderValue::try_from(value).is_ok();
+            let problem = format!("`{name}` cannot be a default header, or not with that value");
+            self.require(valid, "inference/default_headers", problem)?;
+        }
+        Ok(())
+    }
+
+    fn verification(&self) -> Result<(), Error> {
+        let Some(verification) = &self.profile.verification else { return Ok(()) };
+        let require = |condition, problem| self.require(condition, "verification", problem);
+        if verification.probe == Probe::InferenceProbe {
+            return require(
+                self.profile.inference.is_some(),
+                "`inference_probe` needs an `inference` block",
+            );
+        }
+        let is_path = |path: &String| path.starts_with('/') && path.parse::<http::Uri>().is_ok();
+        let one_host = verification.endpoint.as_ref().is_some_and(|at| !at.host.is_wildcard());
+        require(
+            one_host,
+            "`verification` needs one host as `endpoint`, or `type: inference_probe`",
+        )?;
+        require(
+            verification.method.iter().all(|m| m.parse::<Method>().is_ok()),
+            "`method` is not an HTTP method",
+        )?;
+        require(
+            verification.path.iter().all(is_path),
+            "`path` is not a URL path that starts with `/`",
+        )?;
+        require(
+            verification.expected_status.is_none_or(|status| (200..600).contains(&status)),
+            "`expected_status` is not an HTTP status",
+        )
+    }
+}

@@ -1,0 +1,170 @@
+//! Profiles: what a service expects, where it lives, and which programs may use it.
+
+pub mod builtin;
+mod check;
+mod credential;
+mod origin;
+mod program;
+mod refresh;
+mod self_hosted;
+mod service;
+
+use std::path::Path;
+
+pub use check::Warning;
+pub(crate) use check::is_name;
+pub use credential::{Auth, Credential, Fill, OnConflict, SavedLogin, Style};
+use indexmap::IndexMap;
+use keyfence_policy::document::{self, Document};
+use keyfence_policy::{Binary, Endpoint, Entry};
+pub use origin::Origin;
+pub(crate) use origin::{hosts_overlap, secure_url};
+pub use program::{Program, ProgramPath, expand_home};
+pub use refresh::{
+    AdditionalOutput, BodyEncoding, ClientAuth, GrantType, Material, Output, Refresh, Strategy,
+};
+pub(crate) use refresh::{Grant, material};
+use schemars::JsonSchema;
+pub use self_hosted::{Config, Move, SelfHosted};
+use serde::{Deserialize, Serialize};
+pub use service::{BaseUrl, Inference, Probe, Protocol, Verification};
+
+/// A Keyfence provider profile.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Profile {
+    /// What `provider create --type` takes. The file's name, if absent.
+    #[serde(default)]
+    pub id: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub display_name: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub description: String,
+    /// The heading under which `provider types` lists it.
+    #[serde(default = "other")]
+    pub category: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub credentials: Vec<Credential>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub endpoints: Vec<Endpoint>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub binaries: Vec<Program>,
+    /// Plain variables to set in a sandbox. They are no place for a secret.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub env: IndexMap<String, String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub self_hosted: SelfHosted,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub inference: Option<Inference>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub verification: Option<Verification>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub discovery: Option<Discoverable>,
+    /// Kept, with no effect: routes come from `inference`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub inference_capable: bool,
+    /// Kept, with no effect.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub annotations: IndexMap<String, String>,
+    /// Kept, with no effect.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub resource_version: Option<u64>,
+}
+
+/// The credentials that `--from-existing` looks for, if not all.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Discoverable {
+    pub credentials: Vec<String>,
+}
+
+/// A valid profile, and what its author may not have meant.
+#[derive(Debug, Clone)]
+pub struct Parsed {
+    pub profile: Profile,
+    pub warnings: Vec<Warning>,
+}
+
+/// Which of a profile's credentials are the parts of an AWS key.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct AwsKeys {
+    pub id: usize,
+    pub secret: usize,
+    pub token: Option<usize>,
+}
+
+impl AwsKeys {
+    pub fn contains(self, index: usize) -> bool {
+        index == self.id || index == self.secret || Some(index) == self.token
+    }
+}
+
+impl Profile {
+    /// Reads a profile in either dialect. `name` is how messages refer to the file.
+    pub fn parse(name: &str, bytes: &[u8]) -> Result<Parsed, document::Error> {
+        let document = Document::parse(name, bytes)?;
+        let mut profile: Self = document.decode()?;
+        if profile.id.is_empty() {
+            profile.id = Path::new(name).file_stem().unwrap_or_default().to_string_lossy().into();
+        }
+        profile.category = profile.category.replace('_', "-");
+        for (index, credential) in profile.credentials.iter_mut().enumerate() {
+            let at = ["credentials", &index.to_string()];
+            credential.normalize().map_err(|problem| document.error(&at, problem))?;
+        }
+        let warnings = check::check(&profile, name, &document)?;
+        Ok(Parsed { profile, warnings })
+    }
+
+    /// YAML that [`Self::parse`] reads back as the same profile.
+    pub fn to_yaml(&self) -> String {
+        document::write(self)
+    }
+
+    /// The JSON Schema of a profile file, for editors.
+    pub fn schema() -> serde_json::Value {
+        schemars::schema_for!(Self).to_value()
+    }
+
+    /// Its layer of a sandbox's policy, for an owner whose home is `home`.
+    pub fn entry(&self, home: &Path) -> Entry {
+        let binaries = self.binaries.iter().filter_map(|program| program.resolve(home));
+        Entry { name: None, endpoints: self.endpoints.clone(), binaries: binaries.collect() }
+    }
+
+    /// The binaries to which `inference.binaries` narrows its route, which are not in its entry.
+    pub fn route_binaries(&self, home: &Path) -> Vec<Binary> {
+        let programs = self.inference.iter().flat_map(|inference| &inference.binaries);
+        programs.filter_map(|program| program.resolve(home)).collect()
+    }
+
+    pub(crate) fn refreshes(&self) -> impl Iterator<Item = &Refresh> {
+        self.credentials.iter().filter_map(|credential| credential.refresh.as_ref())
+    }
+
+    /// AWS keys are known by the variables that every SDK reads, or by an STS refresh's outputs.
+    pub(crate) fn aws_keys(&self) -> Option<AwsKeys> {
+        let find = |test: &dyn Fn(&Credential) -> bool| self.credentials.iter().position(test);
+        let with_variable = |name: &str| find(&|c| c.env_vars.iter().any(|known| known == name));
+        let output = |kind: Output| {
+            let mut outputs = self.refreshes().flat_map(|refresh| &refresh.additional_outputs);
+            let name = &outputs.find(|output| output.output == kind)?.credential;
+            find(&|credential| credential.name == *name)
+        };
+        let assumed = find(&|credential| credential.strategy() == Strategy::AwsStsAssumeRole);
+        Some(AwsKeys {
+            id: assumed.or_else(|| with_variable("AWS_ACCESS_KEY_ID"))?,
+            secret: output(Output::SecretAccessKey)
+                .or_else(|| with_variable("AWS_SECRET_ACCESS_KEY"))?,
+            token: output(Output::SessionToken).or_else(|| with_variable("AWS_SESSION_TOKEN")),
+        })
+    }
+}
+
+fn other() -> String {
+    "other".to_owned()
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

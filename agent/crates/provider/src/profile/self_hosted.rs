@@ -1,0 +1,168 @@
+//! Applies a provider's `--config` to its profile: another host, base URL or set of scopes.
+
+use std::collections::BTreeMap;
+
+use indexmap::IndexMap;
+use keyfence_policy::{Endpoint, HostPattern, Pattern};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{BaseUrl, Profile, is_default};
+use crate::ProviderError;
+
+/// A provider's settings. They are not secret.
+pub type Config = BTreeMap<String, String>;
+
+/// What `--config host=` and `--config base_url=` change.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct SelfHosted {
+    /// The endpoints that go to the new host. By default, those of the profile's main host.
+    #[serde(skip_serializing_if = "is_default")]
+    pub moves: Vec<Move>,
+    /// Variables to set as well, in which `{host}` and `{url}` stand for the new place.
+    #[serde(skip_serializing_if = "is_default")]
+    pub env: IndexMap<String, String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Move {
+    pub host: HostPattern,
+    /// Only the endpoint with this `path`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub path: Option<Pattern>,
+    /// What comes before its paths on the new host.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub under: String,
+}
+
+impl Profile {
+    /// The profile as a provider with these settings uses it.
+    pub fn configured(&self, config: &Config) -> Result<Self, ProviderError> {
+        let mut profile = self.clone();
+        let mut moved = false;
+        for (key, value) in config {
+            let refused = |problem: String| ProviderError::Value { key: key.clone(), problem };
+            let lower = key.to_ascii_lowercase();
+            let name = lower.rsplit('.').next().unwrap_or_default();
+            if name == "host" || name == "base_url" || name.ends_with("_base_url") {
+                if std::mem::replace(&mut moved, true) {
+                    return Err(refused("is a second host or base URL; give one".into()));
+                }
+                let scheme = if value.contains("://") { "" } else { "https://" };
+                let base = format!("{scheme}{value}").parse();
+                let done = base.and_then(|base| profile.move_to(base, name == "host"));
+                done.map_err(|problem| refused(format!("cannot be used: {problem}")))?;
+            } else if name == "scopes" && self.refreshes().next().is_some() {
+                for refresh in profile.credentials.iter_mut().filter_map(|c| c.refresh.as_mut()) {
+                    refresh.scopes = crate::refresh::login_file::scope_list(&value.as_str().into());
+                }
+            } else if self.refreshes().any(|refresh| refresh.is_secret(name)) {
+                return Err(refused("is a secret; pass it with --credential".into()));
+            } else if !self.settings().any(|known| known.eq_ignore_ascii_case(name)) {
+                return Err(ProviderError::UnknownSetting {
+                    profile: self.id.clone(),
+                    key: key.clone(),
+                    known: self.settings().collect::<Vec<_>>().join(", "),
+                });
+            }
+        }
+        Ok(profile)
+    }
+
+    /// The keys that `--config` takes.
+    pub fn settings(&self) -> impl Iterator<Item = &str> {
+        let scopes = self.refreshes().any(|refresh| !refresh.scopes.is_empty()).then_some("scopes");
+        let material = self
+            .refreshes()
+            .flat_map(|refresh| refresh.material_names().filter(|name| !refresh.is_secret(name)));
+        ["host", "base_url"].into_iter().chain(scopes).chain(material)
+    }
+
+    fn moves(&self) -> Vec<Move> {
+        if !self.self_hosted.moves.is_empty() {
+            return self.self_hosted.moves.clone();
+        }
+        let inference = self.inference.as_ref().map(|inference| &inference.base_url.origin);
+        let probed = self.verification.as_ref().and_then(|probe| probe.endpoint.as_ref());
+        let first = self.endpoints.first().and_then(|endpoint| endpoint.host.as_ref());
+        let main = inference.or(probed).map(|origin| &origin.host).or(first);
+        Vec::from_iter(main.map(|host| Move {
+            host: host.clone(),
+            path: None,
+            under: String::new(),
+        }))
+    }
+
+    fn move_to(&mut self, base: BaseUrl, keep_path: bool) -> Result<(), String> {
+        let (moves, origin) = (self.moves(), &base.origin);
+        if moves.is_empty() {
+            return Err("the profile has no endpoint to move".into());
+        }
+        let root = base.path.strip_suffix("/v1").unwrap_or(&base.path);
+        let prefix = |host: Option<&HostPattern>, path: Option<&Pattern>| {
+            let mut moves = moves.iter().filter(|m| Some(&m.host) == host);
+            let found = moves.find(|m| m.path.is_none() || m.path.as_ref() == path)?;
+            Some(format!("{root}{}", found.under))
+        };
+        for endpoint in &mut self.endpoints {
+            if let Some(prefix) = prefix(endpoint.host.as_ref(), endpoint.path.as_ref()) {
+                endpoint.host = Some(origin.host.clone());
+                (endpoint.port, endpoint.ports) = (origin.port, Vec::new());
+                put_under(endpoint, &prefix).map_err(|error| error.to_string())?;
+            }
+        }
+        // A self-hosted server's secret must never reach the vendor's remaining hosts.
+        for credential in &mut self.credentials {
+            let is_moved = |host| moves.iter().any(|m| m.host == host);
+            let hosts = &mut credential.endpoints;
+            if hosts.is_empty() || hosts.iter().any(|known| is_moved(known.host.clone())) {
+                *hosts = vec![origin.clone()];
+            }
+            for special in credential.auth.iter_mut().flat_map(|auth| &mut auth.overrides) {
+                if special.host.clone().is_some_and(is_moved) {
+                    special.host = Some(origin.host.clone());
+                }
+                special.path = under(special.path.take(), root).map_err(|e| e.to_string())?;
+            }
+        }
+        if let Some(probe) = &mut self.verification
+            && let Some(prefix) = prefix(probe.endpoint.as_ref().map(|probed| &probed.host), None)
+        {
+            probe.endpoint = Some(origin.clone());
+            probe.path = Some(prefix + probe.path.as_deref().unwrap_or("/"));
+        }
+        for (name, value) in &self.self_hosted.env {
+            let value = value.replace("{host}", &origin.authority());
+            self.env.insert(name.clone(), value.replace("{url}", &(origin.url() + root)));
+        }
+        if let Some(inference) = &mut self.inference {
+            let keep_path = keep_path && base.path.is_empty();
+            let path = if keep_path { inference.base_url.path.clone() } else { base.path.clone() };
+            inference.base_url = BaseUrl { origin: origin.clone(), path };
+        }
+        Ok(())
+    }
+}
+
+/// Moves an endpoint's paths, its deny rules' above all, beneath `prefix`.
+fn put_under(endpoint: &mut Endpoint, prefix: &str) -> Result<(), keyfence_policy::Invalid> {
+    if prefix.is_empty() || !endpoint.is_inspected() {
+        return Ok(());
+    }
+    let whole = endpoint.path.take().map_or_else(|| "/**".parse(), Ok)?;
+    endpoint.path = under(Some(whole), prefix)?;
+    let allows = endpoint.rules.iter_mut().map(|rule| &mut rule.allow);
+    for rule in allows.chain(&mut endpoint.deny_rules) {
+        rule.path = under(rule.path.take(), prefix)?;
+    }
+    Ok(())
+}
+
+fn under(path: Option<Pattern>, prefix: &str) -> Result<Option<Pattern>, keyfence_policy::Invalid> {
+    let prefix = Pattern::exactly(prefix)?;
+    let join =
+        |path: Pattern| format!("{}/{}", prefix.as_str(), path.as_str().trim_start_matches('/'));
+    path.map(|path| join(path).parse()).transpose()
+}

@@ -1,0 +1,11 @@
+//! The text that the `provider` commands print. Each piece ends with a line break.
+
+mod layout;
+mod provider;
+mod refresh;
+mod sandbox;
+
+pub(crate) use layout::count;
+pub use provider::{create_failure, created, details, list, types};
+pub use refresh::{reconfigured, refresh_status, rotated};
+pub use sandbox::{attached, detached, inference, launched};

@@ -1,0 +1,48 @@
+# yaml-language-server: $schema=profile.schema.json
+id: claude
+display_name: Claude Code
+description: Claude Code (coding CLI)
+category: inference
+
+credentials:
+  - name: api_key
+    description: Anthropic API key
+    env_vars: [ANTHROPIC_API_KEY, CLAUDE_API_KEY]
+    required: true
+    auth: { style: header, header_name: x-api-key }
+
+endpoints:
+  - { host: api.anthropic.com, port: 443, protocol: rest, access: read-write }
+  # Checked for connectivity on the first run. The key does not go there.
+  - { host: platform.claude.com, port: 443, protocol: rest, access: read-only }
+
+binaries:
+  # Distribution packages and the native installer.
+  - /usr/bin/claude
+  - /usr/local/bin/claude
+  - ~/.local/bin/claude
+  - ~/.local/share/claude/versions/*
+  # npm installs: a native program in recent releases, a script in older ones.
+  - /usr/lib/node_modules/@anthropic-ai/claude-code/**
+  - /usr/local/lib/node_modules/@anthropic-ai/claude-code/**
+  - ~/.npm-global/lib/node_modules/@anthropic-ai/claude-code/**
+  - ~/.local/lib/node_modules/@anthropic-ai/claude-code/**
+  - ~/.nvm/versions/node/*/lib/node_modules/@anthropic-ai/claude-code/**
+  - ~/.claude/local/node_modules/@anthropic-ai/claude-code/**
+
+env:
+  # Telemetry, error reports and self-updates would only be refused.
+  CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1"
+
+self_hosted:
+  env:
+    ANTHROPIC_BASE_URL: "{url}"
+
+inference:
+  base_url: https://api.anthropic.com/v1
+  protocols: [anthropic_messages, model_discovery]
+  default_headers:
+    anthropic-version: "2023-06-01"
+
+verification:
+  type: inference_probe

@@ -1,0 +1,37 @@
+# yaml-language-server: $schema=profile.schema.json
+id: discord
+display_name: Discord
+description: Discord Bot API
+category: messaging
+
+credentials:
+  - name: bot_token
+    description: Discord bot token
+    env_vars: [DISCORD_BOT_TOKEN, DISCORD_TOKEN]
+    required: true
+    auth: { style: header, header_name: Authorization, prefix: "Bot " }
+    endpoints: [discord.com, gateway.discord.gg, "gateway-*.discord.gg"]
+
+endpoints:
+  - { host: discord.com, port: 443, path: /api/**, protocol: rest, access: read-write }
+  # A bot identifies itself in its first message, and resumes on a regional gateway.
+  - host: gateway.discord.gg
+    port: 443
+    protocol: websocket
+    access: read-write
+    websocket_credential_rewrite: true
+  - host: gateway-*.discord.gg
+    port: 443
+    protocol: websocket
+    access: read-write
+    websocket_credential_rewrite: true
+  - { host: cdn.discordapp.com, port: 443, protocol: rest, access: read-only }
+
+# A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
+binaries:
+  - /usr/bin/curl
+  - /usr/local/bin/curl
+
+verification:
+  endpoint: discord.com
+  path: /api/v10/users/@me

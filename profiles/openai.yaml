@@ -1,0 +1,32 @@
+# yaml-language-server: $schema=profile.schema.json
+id: openai
+display_name: OpenAI
+description: OpenAI API (GPT models)
+category: inference
+
+credentials:
+  - name: api_key
+    description: OpenAI API key
+    env_vars: [OPENAI_API_KEY]
+    required: true
+    auth: { style: bearer }
+
+endpoints:
+  - { host: api.openai.com, port: 443, protocol: rest, access: read-write }
+
+# An SDK runs in an interpreter that also runs anything else, so it goes through inference.local.
+binaries:
+  - /usr/bin/curl
+  - /usr/local/bin/curl
+
+inference:
+  base_url: https://api.openai.com/v1
+  protocols:
+    - openai_chat_completions
+    - openai_completions
+    - openai_responses
+    - openai_embeddings
+    - model_discovery
+
+verification:
+  type: inference_probe

@@ -1,0 +1,39 @@
+# yaml-language-server: $schema=profile.schema.json
+id: slack
+display_name: Slack
+description: Slack messaging
+category: messaging
+
+credentials:
+  # Slack's SDKs refuse a token without its prefix.
+  - name: bot_token
+    description: Slack bot token
+    env_vars: [SLACK_BOT_TOKEN]
+    required: true
+    placeholder: xoxb-OPENSHELL-RESOLVE-ENV-KEY
+    auth: { style: bearer }
+    endpoints: [slack.com]
+  - name: app_token
+    description: Slack app-level token, for Socket Mode
+    env_vars: [SLACK_APP_TOKEN]
+    placeholder: xapp-OPENSHELL-RESOLVE-ENV-KEY
+    auth: { style: bearer, fill: placeholder }
+    endpoints: [slack.com]
+
+endpoints:
+  # Rewriting a `token` field in bodies stays off: a message's text could publish the token.
+  - { host: slack.com, port: 443, path: /api/**, protocol: rest, access: read-write }
+  # Socket Mode. Its URL carries a ticket, not the token.
+  - { host: "wss-*.slack.com", port: 443, protocol: websocket, access: read-write }
+
+# A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
+binaries:
+  - /usr/bin/curl
+  - /usr/local/bin/curl
+
+verification:
+  endpoint: slack.com
+  method: POST
+  path: /api/auth.test
+  # Slack answers 200 to a bad token too.
+  expected_json: { ok: true }

@@ -1,0 +1,34 @@
+# yaml-language-server: $schema=profile.schema.json
+id: telegram
+display_name: Telegram
+description: Telegram Bot API
+category: messaging
+
+credentials:
+  - name: bot_token
+    description: Telegram bot token
+    env_vars: [TELEGRAM_BOT_TOKEN]
+    required: true
+    auth:
+      style: path
+      path_template: /bot{credential}/...
+      overrides:
+        - { path: /file/**, style: path, path_template: "/file/bot{credential}/..." }
+
+endpoints:
+  - host: api.telegram.org
+    port: 443
+    protocol: rest
+    access: read-write
+    deny_rules:
+      # A webhook would send the bot's messages to another server long after the sandbox ends.
+      - { method: "*", path: /bot*/setWebhook }
+
+# A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
+binaries:
+  - /usr/bin/curl
+  - /usr/local/bin/curl
+
+verification:
+  endpoint: api.telegram.org
+  path: /bot/getMe
