@@ -105,8 +105,9 @@ struct Automaton {
     source: String,
     dialect: Dialect,
     steps: Vec<Step>,
-    /// What every match starts with, and the longest later text that it contains.
+    /// What every match starts with, what it ends with, and the longest text after its prefix.
     prefix: String,
+    suffix: String,
     landmark: String,
 }
 
@@ -119,9 +120,17 @@ impl Glob {
     pub(crate) fn compile(source: &str, dialect: Dialect) -> Self {
         let steps = steps(source, dialect);
         let mut runs = literal_runs(&steps).into_iter();
+        let suffix = runs.as_slice().last().cloned().unwrap_or_default();
         let prefix = runs.next().unwrap_or_default();
         let landmark = runs.max_by_key(String::len).unwrap_or_default();
-        Self(Arc::new(Automaton { source: source.to_owned(), dialect, steps, prefix, landmark }))
+        Self(Arc::new(Automaton {
+            source: source.to_owned(),
+            dialect,
+            steps,
+            prefix,
+            suffix,
+            landmark,
+        }))
     }
 
     pub fn matches(&self, text: &str) -> bool {
@@ -156,6 +165,19 @@ impl Glob {
     /// What every match starts with; in lower case where case is ignored.
     pub(crate) fn prefix(&self) -> &str {
         &self.0.prefix
+    }
+
+    /// False only if no text matches both. A quick look at how each starts and ends.
+    pub(crate) fn may_overlap(&self, other: &Self) -> bool {
+        let agree = |(ours, theirs): (u8, u8)| ours.eq_ignore_ascii_case(&theirs);
+        match (self.literal(), other.literal()) {
+            (Some(text), _) => other.matches(text),
+            (_, Some(text)) => self.matches(text),
+            _ => {
+                self.prefix().bytes().zip(other.prefix().bytes()).all(agree)
+                    && self.0.suffix.bytes().rev().zip(other.0.suffix.bytes().rev()).all(agree)
+            }
+        }
     }
 
     pub(crate) fn ignores_case(&self) -> bool {

@@ -23,7 +23,6 @@
 //! assert!(admission.decide(&request(http::Method::POST), None).is_err());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
-#![allow(dead_code, unused_imports)]
 
 #[macro_use]
 mod macros;
@@ -32,13 +31,17 @@ mod address;
 mod body;
 mod cedar;
 pub mod document;
+pub mod drafts;
 mod engine;
 mod flow;
 mod glob;
 mod layers;
+pub mod learn;
+pub mod lint;
 mod model;
 mod need;
 mod path;
+pub mod prove;
 mod request;
 mod text;
 pub mod update;

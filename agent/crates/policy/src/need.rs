@@ -146,3 +146,27 @@ impl Need {
         Some(flags)
     }
 }
+
+/// A path as a glob in which each segment that looks like an id is a `*`.
+pub(crate) fn generalise(path: &str) -> String {
+    let segments = path.split('/').enumerate().map(|(index, segment)| {
+        // A short number up front is a version, as in `/2/tweets`.
+        let is_version = index == 1 && segment.len() <= 2;
+        if is_id(segment) && !is_version { "*".to_owned() } else { glob::escape(segment) }
+    });
+    segments.collect::<Vec<_>>().join("/")
+}
+
+/// Numbers, hashes, UUIDs, and tokens such as `msg_01XFDUDYJgAACzvnptvVoYEL`.
+fn is_id(segment: &str) -> bool {
+    let tail = segment.rsplit(['_', ':']).next().unwrap_or_default();
+    let digits = tail.bytes().filter(u8::is_ascii_digit).count();
+    let number = !segment.is_empty() && digits == segment.len();
+    let hash = tail.len() >= 12
+        && tail.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
+        && digits >= 2;
+    let token =
+        tail.len() >= 16 && tail.bytes().all(|byte| byte.is_ascii_alphanumeric()) && digits >= 2;
+    // A placeholder's name or a file's extension says what is asked for, and stays.
+    (number || hash || token) && !segment.contains(['.', ';', '%'])
+}

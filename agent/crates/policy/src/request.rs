@@ -13,7 +13,7 @@ static OVERRIDE_HEADERS: [HeaderName; 3] = [
 ];
 
 /// What an override may name. Anything else is refused, which also keeps query text out of logs.
-const OVERRIDABLE: [&str; 16] = [
+pub(crate) const KNOWN_METHODS: [&str; 16] = [
     "GET",
     "HEAD",
     "OPTIONS",
@@ -111,7 +111,8 @@ impl Request {
         let in_query = in_query.filter(|(key, _)| key == "_method").map(|(_, value)| value);
         for value in in_headers.chain(in_query) {
             for name in value.split(',').map(str::trim).filter(|name| !name.is_empty()) {
-                let known = OVERRIDABLE.into_iter().find(|known| known.eq_ignore_ascii_case(name));
+                let known =
+                    KNOWN_METHODS.into_iter().find(|known| known.eq_ignore_ascii_case(name));
                 let known = known.ok_or("a method override names an unknown method")?;
                 if known != self.method && !self.overrides.contains(&known) {
                     self.overrides.push(known);

@@ -10,6 +10,8 @@ mod rpc;
 
 use std::collections::BTreeSet;
 
+use serde_json::json;
+
 use crate::model::{Endpoint, OperationType, Protocol};
 use crate::request::Request;
 
@@ -56,6 +58,34 @@ impl Control {
             Self::Mcp => "mcp",
             Self::GraphqlWs => "graphql-ws",
         }
+    }
+}
+
+impl Call {
+    /// A body, or with `message` a WebSocket message, that makes this call.
+    pub fn example(&self, message: bool) -> Option<String> {
+        let value = match self {
+            Self::Plain => return None,
+            Self::Graphql(Operation { kind, name, fields }) => {
+                let fields = Vec::from_iter(fields.iter().map(String::as_str)).join(" ");
+                let head = format!("{} {name}", kind.as_str());
+                let payload = json!({ "query": format!("{} {{ {fields} }}", head.trim_end()) });
+                if message {
+                    json!({ "type": "subscribe", "id": "1", "payload": payload })
+                } else {
+                    payload
+                }
+            }
+            Self::Rpc { method, name: None, .. } => {
+                json!({ "jsonrpc": "2.0", "id": 1, "method": method })
+            }
+            Self::Rpc { method, name: Some(name), .. } => {
+                json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": { "name": name } })
+            }
+            Self::Control(Control::Mcp) => json!({ "jsonrpc": "2.0", "id": 1, "result": {} }),
+            Self::Control(Control::GraphqlWs) => json!({ "type": "connection_init" }),
+        };
+        Some(value.to_string())
     }
 }
 

@@ -16,8 +16,8 @@ pub(crate) use self::condition::{Condition, Facts};
 pub use self::export::export;
 pub use self::guardrails::Guardrails;
 pub(crate) use self::guardrails::Interest;
-pub(crate) use self::question::{Answer, Parties};
-pub(crate) use self::site::{Binaries, Site};
+pub(crate) use self::question::Parties;
+pub(crate) use self::site::Site;
 pub(crate) use self::statement::{Effect, Statement, Translated, open_permit};
 
 /// The schema that translated policies and guardrails are validated against.

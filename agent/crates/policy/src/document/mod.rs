@@ -46,6 +46,15 @@ impl Document {
         T::deserialize(&*self.root).map_err(|fault| fault.or_at(self.root.at).in_file(&self.name))
     }
 
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Whether the file has this key at its top.
+    pub fn has(&self, key: &str) -> bool {
+        self.root.child(key).is_some()
+    }
+
     /// Where the value at `path` (keys and list indices) stands, or else its nearest ancestor.
     pub fn position(&self, path: &[&str]) -> Position {
         let (mut node, mut at) = (&*self.root, self.root.at);

@@ -51,6 +51,10 @@ impl Admission {
         &self.origin.layer
     }
 
+    pub(crate) fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
     pub fn inspection(&self) -> Inspection {
         self.slice.inspection
     }

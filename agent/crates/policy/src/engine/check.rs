@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
 use super::{Denial, Engine};
+use crate::body::Payload;
 use crate::flow::{Caller, Destination};
 use crate::model::WEBSOCKET_TEXT;
 use crate::request::Request;
@@ -67,6 +68,19 @@ impl Verdict {
 }
 
 impl Check {
+    /// A check of the connection alone.
+    pub fn connection(caller: &Caller, destination: &Destination) -> Self {
+        let Caller { binary, script, ancestors } = caller.clone();
+        let Destination { host, port } = destination.clone();
+        Self { binary, script, ancestors, host, port, ..Self::default() }
+    }
+
+    /// The same connection, carrying this request.
+    #[must_use]
+    pub fn sending(&self, method: &str, path: &str, body: Option<String>) -> Self {
+        Self { method: Some(method.to_owned()), path: Some(path.to_owned()), body, ..self.clone() }
+    }
+
     pub fn caller(&self) -> Caller {
         Caller {
             binary: self.binary.clone(),
@@ -81,6 +95,15 @@ impl Check {
 
     pub(crate) fn is_message(&self) -> bool {
         self.method.as_deref().is_some_and(|method| method.eq_ignore_ascii_case(WEBSOCKET_TEXT))
+    }
+
+    pub(crate) fn payload(&self) -> Payload<'_> {
+        let body = self.body.as_deref().unwrap_or_default();
+        if self.is_message() {
+            Payload::Message(body)
+        } else {
+            Payload::Body(Some(body.as_bytes()))
+        }
     }
 
     pub(crate) fn request(&self) -> Result<Option<Request>, http::Error> {
@@ -134,7 +157,7 @@ impl Engine {
         let destination = check.destination();
         let admission =
             self.admit(&check.caller(), &destination).map_err(|denial| match request {
-                Some(request) => self.explain(&denial, request),
+                Some(request) => self.explain_with(&denial, request, check.payload()),
                 None => denial,
             })?;
         if let Some(address) = destination.ip().or(check.address) {
@@ -152,10 +175,9 @@ impl Engine {
             let reason = format!("the connection is allowed, and {how}");
             return Ok(allowed(admission.entry(), admission.layer(), reason, None));
         };
-        let body = check.body.as_deref().unwrap_or_default();
-        let permit = match check.is_message() {
-            true => admission.decide_message(request, body)?,
-            false => admission.decide(request, Some(body.as_bytes()))?,
+        let permit = match check.payload() {
+            Payload::Message(text) => admission.decide_message(request, text)?,
+            Payload::Body(body) => admission.decide(request, body)?,
         };
         let reason = match (permit.audited(), permit.rule()) {
             (Some(denial), _) => format!("audit lets it pass, though {denial}"),

@@ -62,7 +62,13 @@ impl Slice {
         payload: Payload,
     ) -> Result<Permit, Denial> {
         let deny = |cause| Denial::new(&self.flow, cause).about(methods, request);
-        let (calls, audited) = self.calls(request, readers, payload).map_err(deny)?;
+        let (calls, audited) = match self.calls(request, readers, payload) {
+            // Explaining a refused connection, whose body nobody has read: go by the head.
+            Err(_) if self.connection.is_err() && matches!(payload, Payload::Body(None)) => {
+                (vec![Call::Plain], None)
+            }
+            calls => calls.map_err(deny)?,
+        };
         let query = if self.statements.reads_query { request.query() } else { Vec::new() };
         let mut tally = Tally { audited, ..Tally::default() };
         for reading in request.readings() {

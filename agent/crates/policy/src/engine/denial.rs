@@ -76,15 +76,7 @@ impl Denial {
 
     /// This refusal of a connection, about the request that `refusal` is about.
     pub(super) fn with_request_of(&self, refusal: &Self) -> Self {
-        // A body that could not be read says nothing of what it needs. Once the connection is
-        // allowed, and nothing else, its own refusal will.
-        let unread = matches!(refusal.0.cause, Cause::Uninspectable(..));
-        let need = if unread { &self.0.need } else { &refusal.0.need };
-        Self(Arc::new(Inner {
-            request: refusal.0.request.clone(),
-            need: need.clone(),
-            ..(*self.0).clone()
-        }))
+        Self(Arc::new(Inner { cause: self.0.cause.clone(), ..(*refusal.0).clone() }))
     }
 
     pub(super) fn wants_connection(&self) -> bool {

@@ -118,11 +118,15 @@ impl Engine {
     /// Sharpens the refusal of a connection, once the proxy has read the request that it was for.
     /// The remedy then allows only that request, and there is none if a deny rule would stop it.
     pub fn explain(&self, denial: &Denial, request: &Request) -> Denial {
+        self.explain_with(denial, request, Payload::Body(None))
+    }
+
+    fn explain_with(&self, denial: &Denial, request: &Request, payload: Payload) -> Denial {
         if !denial.wants_connection() {
             return denial.clone();
         }
         let slice = self.slice(Purpose::Connection, denial.caller(), denial.destination());
-        match slice.and_then(|slice| slice.decide(request, Payload::Body(None))) {
+        match slice.and_then(|slice| slice.decide(request, payload)) {
             Err(refusal) if refusal.by_deny_rule() => refusal,
             Err(refusal) => denial.with_request_of(&refusal),
             Ok(_) => denial.clone(),

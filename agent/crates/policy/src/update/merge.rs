@@ -26,6 +26,14 @@ impl Update {
         entries: &Entries,
         default_binaries: impl Fn(&Endpoint) -> Vec<Binary>,
     ) -> Result<Merged, Invalid> {
+        self.merge(entries.clone(), default_binaries)
+    }
+
+    pub(crate) fn merge(
+        &self,
+        entries: Entries,
+        default_binaries: impl Fn(&Endpoint) -> Vec<Binary>,
+    ) -> Result<Merged, Invalid> {
         let adds = !(self.add_endpoints.is_empty()
             && self.add_allow.is_empty()
             && self.add_deny.is_empty());
@@ -33,8 +41,10 @@ impl Update {
         require(adds || removes, "the update adds nothing and removes nothing")?;
         require(adds || self.binaries.is_empty(), "`--binary` goes with something to add")?;
         self.rule_name.as_deref().map_or(Ok(()), check_entry_name)?;
+        self.add_allow.iter().try_for_each(|allow| allow.rule.validate(Protocol::Rest, true))?;
+        self.add_deny.iter().try_for_each(|deny| deny.rule.validate(Protocol::Rest, false))?;
 
-        let mut merged = Merged { entries: entries.clone(), notes: Vec::new() };
+        let mut merged = Merged { entries, notes: Vec::new() };
         for name in &self.remove_rules {
             check_entry_name(name)?;
             if merged.entries.shift_remove(name).is_none() {
@@ -56,11 +66,6 @@ impl Update {
         for deny in &self.add_deny {
             self.add_deny(&mut merged, deny)?;
         }
-        merged
-            .entries
-            .values()
-            .flat_map(|entry| &entry.endpoints)
-            .try_for_each(Endpoint::validate)?;
         Ok(merged)
     }
 
@@ -234,7 +239,7 @@ impl Merged {
 }
 
 /// Adds an endpoint to a list, pooling its rules with one that differs in nothing else.
-pub(crate) fn absorb(endpoints: &mut Vec<Endpoint>, new: Endpoint) {
+pub(crate) fn absorb(endpoints: &mut Vec<Endpoint>, mut new: Endpoint) {
     if endpoints.contains(&new) {
         return;
     }
@@ -244,7 +249,6 @@ pub(crate) fn absorb(endpoints: &mut Vec<Endpoint>, new: Endpoint) {
         (endpoint.rules, endpoint.deny_rules) = rules;
         shell
     };
-    let mut new = new;
     let (wanted, protocol) = (shell(&mut new), new.protocol());
     for existing in endpoints.iter_mut() {
         if existing.host == new.host && existing.protocol() == protocol && shell(existing) == wanted

@@ -1,0 +1,130 @@
+//! Turns the traffic of a learning run into the smallest policy under which it would have passed.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::engine::{Admission, Permit};
+use crate::flow::Destination;
+use crate::layers::Layer;
+use crate::model::{Binary, Endpoint, Invalid, Policy};
+use crate::need::{Need, Want, generalise};
+use crate::update::{Update, absorb};
+
+/// Rules and tunnels in all.
+const MAX_LEARNED: usize = 10_000;
+
+/// Watches what an [`Engine::learning`](crate::Engine::learning) lets through. What the sandbox's
+/// own layers allow is not recorded.
+#[derive(Clone, Debug, Default)]
+pub struct Learner {
+    /// By destination, then by binary.
+    seen: BTreeMap<Destination, BTreeMap<String, Usage>>,
+    size: usize,
+    missed: u64,
+}
+
+#[derive(Clone, Debug)]
+struct Usage {
+    binary: Binary,
+    /// The endpoint with no rules.
+    tunnel: Endpoint,
+    /// If it spoke something other than HTTP: the lineage under which it did.
+    tunnelled: BTreeSet<String>,
+    /// By generalised request.
+    requests: BTreeMap<Want, Endpoint>,
+}
+
+impl Learner {
+    /// Records a connection that turned out not to be HTTP, and was spliced.
+    pub fn observe_tunnel(&mut self, admission: &Admission) {
+        if *admission.layer() != Layer::Learn {
+            return;
+        }
+        let need = Need::new(admission.caller(), admission.destination(), Vec::new());
+        match need.and_then(|need| self.usage(&need)) {
+            Some(usage) => usage.tunnelled.extend(admission.caller().lineage().map(str::to_owned)),
+            None => self.missed += 1,
+        }
+    }
+
+    /// Records a request or a WebSocket message.
+    pub fn observe(&mut self, permit: &Permit) {
+        if *permit.layer() == Layer::Learn
+            && permit.learned().and_then(|need| self.add(need)).is_none()
+        {
+            self.missed += 1;
+        }
+    }
+
+    /// How many observations no rule was made for: past the limit, or not expressible.
+    pub fn missed(&self) -> u64 {
+        self.missed
+    }
+
+    /// `base`, the policy that the run had, with what it lacked.
+    pub fn policy(&self, base: &Policy) -> Result<Policy, Invalid> {
+        let mut policy = base.clone();
+        for by_binary in self.seen.values() {
+            let mut updates: Vec<Update> = Vec::new();
+            for (path, usage) in by_binary {
+                // Inspecting for an ancestor would inspect its descendant's tunnel too.
+                let raw = by_binary.values().any(|other| other.tunnelled.contains(path));
+                let add_endpoints =
+                    if raw { vec![usage.tunnel.clone()] } else { usage.endpoints() };
+                let binary = usage.binary.clone();
+                match updates.iter_mut().find(|update| update.add_endpoints == add_endpoints) {
+                    Some(update) => update.binaries.push(binary),
+                    None => updates.push(Update {
+                        add_endpoints,
+                        binaries: vec![binary],
+                        ..Update::default()
+                    }),
+                }
+            }
+            for update in updates.iter().filter(|update| !update.add_endpoints.is_empty()) {
+                policy.network = update.merge(policy.network, |_| Vec::new())?.entries;
+            }
+        }
+        Ok(policy)
+    }
+
+    fn add(&mut self, need: &Need) -> Option<()> {
+        for (want, endpoint) in need.wants.iter().zip(need.endpoints(generalise)?) {
+            let want = Want { path: generalise(&want.path), ..want.clone() };
+            let has_room = self.size < MAX_LEARNED;
+            let requests = &mut self.usage(need)?.requests;
+            if !requests.contains_key(&want) {
+                has_room.then(|| requests.insert(want, endpoint))?;
+                self.size += 1;
+            }
+        }
+        Some(())
+    }
+
+    fn usage(&mut self, need: &Need) -> Option<&mut Usage> {
+        let path = need.binary.literal()?;
+        if !self.seen.get(&need.destination).is_some_and(|known| known.contains_key(path)) {
+            self.size = Some(self.size + 1).filter(|&size| size <= MAX_LEARNED)?;
+        }
+        let by_binary = self.seen.entry(need.destination.clone()).or_default();
+        Some(by_binary.entry(path.to_owned()).or_insert_with(|| Usage {
+            binary: need.binary.clone().into(),
+            tunnel: Endpoint::new(need.host.clone(), need.destination.port),
+            tunnelled: BTreeSet::new(),
+            requests: BTreeMap::new(),
+        }))
+    }
+}
+
+impl Usage {
+    fn endpoints(&self) -> Vec<Endpoint> {
+        let covered_by_get = |want: &Want| {
+            want.method == "HEAD"
+                && self.requests.contains_key(&Want { method: "GET".to_owned(), ..want.clone() })
+        };
+        let mut endpoints = Vec::new();
+        for (_, endpoint) in self.requests.iter().filter(|(want, _)| !covered_by_get(want)) {
+            absorb(&mut endpoints, endpoint.clone());
+        }
+        endpoints
+    }
+}

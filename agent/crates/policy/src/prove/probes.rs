@@ -1,0 +1,210 @@
+//! Cuts everything about a request but its path into the classes that some rules can tell apart.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use indexmap::{IndexMap, IndexSet};
+
+use super::domain::Domain;
+use super::search::{Exhausted, Search};
+use crate::body::{Call, Control, Operation};
+use crate::cedar::{Condition, Site, Statement};
+use crate::glob::Glob;
+use crate::model::{OperationType, Protocol, WEBSOCKET_TEXT};
+
+const COMMON_METHODS: [&str; 7] = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "PATCH", "DELETE"];
+
+/// What a probe costs of the budget.
+pub(super) const PROBE_COST: usize = 200;
+
+/// A request without its path.
+pub(super) struct Probe {
+    pub method: String,
+    /// Empty, or starting with `?`.
+    pub query: String,
+    pub body: Option<String>,
+    /// The method, or for GraphQL the operation's type.
+    pub action: String,
+}
+
+pub(super) fn probes(
+    search: &mut Search,
+    statements: &[&Arc<Statement>],
+    sites: &[&Arc<Site>],
+) -> Result<Vec<Probe>, Exhausted> {
+    let conditions: Vec<_> =
+        statements.iter().flat_map(|statement| &statement.conditions).collect();
+    let mut methods = IndexSet::<&str>::from(COMMON_METHODS);
+    for condition in &conditions {
+        if let Condition::Method(named) = condition {
+            methods.extend(named.iter().map(String::as_str));
+        }
+    }
+    let unnamed = (0..)
+        .map(|length| format!("PURGE{}", "X".repeat(length)))
+        .find(|name| !methods.contains(name.as_str()));
+    methods.extend(unnamed.as_deref());
+    let messages = sites.iter().any(|site| site.limits_messages());
+    methods.extend(messages.then_some(WEBSOCKET_TEXT));
+
+    let label = |method| if Some(method) == unnamed.as_deref() { "other methods" } else { method };
+    let mut requests: Vec<_> =
+        methods.iter().map(|&method| (method, None, label(method).to_owned())).collect();
+    let calls =
+        [graphql_calls(search, &conditions, sites)?, rpc_calls(search, &conditions, sites)?]
+            .concat();
+    for method in ["POST"].into_iter().chain(messages.then_some(WEBSOCKET_TEXT)) {
+        requests.extend(
+            calls.iter().map(|call| (method, call.example(method != "POST"), action(method, call))),
+        );
+    }
+    for (id, query) in sites.iter().flat_map(|site| &site.endpoint.graphql_persisted_queries) {
+        let body = serde_json::json!({ "extensions": { "persistedQuery": { "sha256Hash": id } } });
+        requests.push(("POST", Some(body.to_string()), query.operation_type.as_str().to_owned()));
+    }
+
+    let mut probes = Vec::new();
+    for query in queries(search, &conditions)? {
+        search.spend(requests.len() * PROBE_COST)?;
+        probes.extend(requests.iter().map(|(method, body, action)| Probe {
+            method: (*method).to_owned(),
+            query: query.clone(),
+            body: body.clone(),
+            action: action.clone(),
+        }));
+    }
+    Ok(probes)
+}
+
+fn action(method: &str, call: &Call) -> String {
+    match call {
+        Call::Graphql(operation) => operation.kind.as_str().to_owned(),
+        _ => method.to_owned(),
+    }
+}
+
+/// One text for each combination of `lists` that a text can be in.
+fn samples(
+    search: &mut Search,
+    domain: Domain,
+    lists: &[&[Glob]],
+) -> Result<Vec<String>, Exhausted> {
+    let mut samples = IndexMap::new();
+    for region in search.regions(domain, lists.iter().copied().flatten())? {
+        let within = |list: &&[Glob]| list.iter().any(|glob| glob.matches(&region.sample));
+        if domain.holds(&region.sample) {
+            samples.entry(lists.iter().map(within).collect::<Vec<_>>()).or_insert(region.sample);
+        }
+    }
+    Ok(samples.into_values().collect())
+}
+
+/// Every subset, smallest first: a key can repeat, and an operation can have several fields.
+fn subsets(search: &mut Search, items: &[String]) -> Result<Vec<Vec<String>>, Exhausted> {
+    let mut subsets = vec![Vec::new()];
+    for item in items {
+        search.spend(subsets.len() * PROBE_COST)?;
+        subsets.extend(
+            subsets.clone().into_iter().map(|subset| [subset, vec![item.clone()]].concat()),
+        );
+    }
+    subsets.sort_by_key(Vec::len);
+    Ok(subsets)
+}
+
+fn queries(search: &mut Search, conditions: &[&Condition]) -> Result<Vec<String>, Exhausted> {
+    let mut by_key = BTreeMap::<&str, Vec<&[Glob]>>::new();
+    for condition in conditions {
+        if let Condition::Query(key, _, globs) = condition {
+            by_key.entry(key).or_default().push(globs);
+        }
+    }
+    let mut queries = vec![String::new()];
+    for (key, lists) in by_key {
+        let values = samples(search, Domain::Text, &lists)?;
+        let choices = subsets(search, &values)?;
+        search.spend(queries.len() * choices.len() * PROBE_COST)?;
+        let extended = |query: &String, values: &Vec<String>| {
+            let pairs = values.iter().map(|value| (key, value));
+            form_urlencoded::Serializer::for_suffix(query.clone(), 0).extend_pairs(pairs).finish()
+        };
+        queries = queries
+            .iter()
+            .flat_map(|query| choices.iter().map(|values| extended(query, values)))
+            .collect();
+    }
+    Ok(queries
+        .into_iter()
+        .map(|query| if query.is_empty() { query } else { format!("?{query}") })
+        .collect())
+}
+
+fn graphql_calls(
+    search: &mut Search,
+    conditions: &[&Condition],
+    sites: &[&Arc<Site>],
+) -> Result<Vec<Call>, Exhausted> {
+    if !sites.iter().any(|site| site.reads(true) && !is_rpc(site)) {
+        return Ok(Vec::new());
+    }
+    let (mut names, mut fields) = (Vec::new(), Vec::new());
+    for condition in conditions {
+        match condition {
+            Condition::OperationName(glob) => names.push(std::slice::from_ref(glob)),
+            Condition::Fields(_, globs) => fields.push(globs.as_slice()),
+            _ => {}
+        }
+    }
+    let named =
+        if names.is_empty() { Vec::new() } else { samples(search, Domain::Identifier, &names)? };
+    let fields = samples(search, Domain::Identifier, &fields)?;
+    let selections = subsets(search, &fields)?;
+    let mut calls = Vec::new();
+    for kind in [OperationType::Query, OperationType::Mutation, OperationType::Subscription] {
+        for name in [&String::new()].into_iter().chain(&named) {
+            search.spend(selections.len() * PROBE_COST)?;
+            calls.extend(selections.iter().filter(|fields| !fields.is_empty()).map(|fields| {
+                Call::Graphql(Operation {
+                    kind,
+                    name: name.clone(),
+                    fields: BTreeSet::from_iter(fields.clone()),
+                })
+            }));
+        }
+    }
+    calls.push(Call::Control(Control::GraphqlWs));
+    Ok(calls)
+}
+
+fn rpc_calls(
+    search: &mut Search,
+    conditions: &[&Condition],
+    sites: &[&Arc<Site>],
+) -> Result<Vec<Call>, Exhausted> {
+    if !sites.iter().any(|site| is_rpc(site)) {
+        return Ok(Vec::new());
+    }
+    // The empty text gets a class to itself, since it is no valid tool name.
+    let empty = [Glob::compile("", crate::Dialect::Name)];
+    let (mut methods, mut names) = (vec![empty.as_slice()], vec![empty.as_slice()]);
+    for condition in conditions {
+        match condition {
+            Condition::RpcMethod(globs) => methods.push(globs),
+            Condition::RpcName(globs) => names.push(globs),
+            _ => {}
+        }
+    }
+    let names = samples(search, Domain::Text, &names)?;
+    let mut calls = Vec::new();
+    for method in samples(search, Domain::Text, &methods)?.into_iter().rev() {
+        search.spend(names.len() * PROBE_COST)?;
+        let names = [None].into_iter().chain(names.iter().rev().cloned().map(Some));
+        calls.extend(names.map(|name| Call::Rpc { method: method.clone(), name, mcp: true }));
+    }
+    calls.push(Call::Control(Control::Mcp));
+    Ok(calls)
+}
+
+fn is_rpc(site: &Site) -> bool {
+    matches!(site.endpoint.protocol(), Protocol::JsonRpc | Protocol::Mcp)
+}
