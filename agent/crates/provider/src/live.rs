@@ -31,8 +31,7 @@ pub(crate) struct Current {
     pub provider: Provider,
     /// The value that each credential had before, which an upstream may still echo.
     previous: Vec<Option<Secret>>,
-    /// `None` if it could not be compiled, in which case nothing is injected.
-    pub needles: Option<Arc<Needles>>,
+    pub needles: Arc<Needles>,
 }
 
 impl Current {
@@ -46,7 +45,7 @@ impl Current {
         };
         let previous: Vec<_> = (0..provider.credentials().count()).map(previous_of).collect();
         let values = provider.credentials().filter_map(|(_, state)| state.value.as_ref());
-        let needles = Needles::new(values.chain(previous.iter().flatten())).ok().map(Arc::new);
+        let needles = Arc::new(Needles::new(values.chain(previous.iter().flatten())));
         Self { provider, previous, needles }
     }
 }

@@ -1,13 +1,15 @@
 //! Hides a secret that an upstream echoes, in headers and in bodies of any size.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
-use aho_corasick::{AhoCorasick, BuildError, MatchKind};
+use aho_corasick::packed::{self, MatchKind};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderValue};
+use memchr::memmem;
 
 use crate::{Secret, encoding};
 
@@ -17,23 +19,33 @@ const SHORTEST: usize = 7;
 /// The spellings of some secrets, compiled once for each change of value.
 pub(crate) struct Needles {
     spellings: Vec<Secret>,
-    automaton: AhoCorasick,
+    /// Finds them all in one vectorised pass, where the processor allows. The general automaton
+    /// of the same library picks a prefilter that, for some tokens, crawls over binary data.
+    searcher: Option<packed::Searcher>,
 }
 
 impl Needles {
-    pub fn new<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Result<Self, BuildError> {
+    pub fn new<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Self {
         let secrets = secrets.into_iter().map(Secret::expose).filter(|s| s.len() >= SHORTEST);
         let mut spellings: Vec<String> = secrets.flat_map(spellings_of).collect();
         spellings.sort_unstable();
         spellings.dedup();
-        // Leftmost matching lets the automaton use its vectorised prefilter.
-        let automaton =
-            AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).build(&spellings)?;
-        Ok(Self { spellings: spellings.into_iter().map(Secret::new).collect(), automaton })
+        let mut builder = packed::Config::new().match_kind(MatchKind::LeftmostLongest).builder();
+        let searcher = builder.extend(&spellings).build();
+        Self { spellings: spellings.into_iter().map(Secret::new).collect(), searcher }
     }
 
     fn spellings(&self) -> impl Iterator<Item = &[u8]> {
         self.spellings.iter().map(|spelling| spelling.expose().as_bytes())
+    }
+
+    fn find(&self, text: &[u8], found: &mut Vec<Range<usize>>) {
+        match &self.searcher {
+            Some(searcher) => found.extend(searcher.find_iter(text).map(|hit| hit.range())),
+            None => found.extend(self.spellings().flat_map(|spelling| {
+                memmem::find_iter(text, spelling).map(|start| start..start + spelling.len())
+            })),
+        }
     }
 }
 
@@ -92,14 +104,16 @@ impl Masker {
         BodyMasker { masker: self.clone(), held: Bytes::new() }
     }
 
-    fn matches<'a>(&'a self, text: &'a [u8]) -> impl Iterator<Item = aho_corasick::Match> + 'a {
-        self.0.iter().flat_map(move |needles| needles.automaton.find_iter(text))
+    fn matches(&self, text: &[u8]) -> Vec<Range<usize>> {
+        let mut found = Vec::new();
+        self.0.iter().for_each(|needles| needles.find(text, &mut found));
+        found
     }
 
     fn masked(&self, text: &[u8]) -> Option<Bytes> {
         let mut copy = None;
         for found in self.matches(text) {
-            copy.get_or_insert_with(|| BytesMut::from(text)).get_mut(found.range())?.fill(b'*');
+            copy.get_or_insert_with(|| BytesMut::from(text)).get_mut(found)?.fill(b'*');
         }
         copy.map(BytesMut::freeze)
     }
@@ -117,7 +131,7 @@ impl Masker {
     }
 
     fn longest(&self) -> usize {
-        self.0.iter().map(|needles| needles.automaton.max_pattern_len()).max().unwrap_or(0)
+        self.0.iter().flat_map(|needles| needles.spellings()).map(<[u8]>::len).max().unwrap_or(0)
     }
 }
 
@@ -153,7 +167,7 @@ impl BodyMasker {
     /// Whether a secret that starts in `held` runs on, or may yet run on, through `chunk`.
     fn continues(&self, held: &[u8], chunk: &[u8]) -> bool {
         let seam = [held, chunk.get(..self.masker.longest()).unwrap_or(chunk)].concat();
-        self.masker.matches(&seam).any(|found| found.start() < held.len())
+        self.masker.matches(&seam).iter().any(|found| found.start < held.len())
             || self.masker.partial_start(&seam) < held.len()
     }
 }
@@ -168,7 +182,7 @@ mod tests {
     const SECRET: &str = "sk-live/4f9+Qz:77";
 
     fn masker() -> Masker {
-        Masker(vec![Arc::new(Needles::new([&Secret::new(SECRET)]).unwrap())])
+        Masker(vec![Arc::new(Needles::new([&Secret::new(SECRET)]))])
     }
 
     fn mask(text: &str) -> String {
@@ -188,6 +202,13 @@ mod tests {
             let masked = mask(&encoding::basic(&format!("{user}:{SECRET}")));
             assert!(masked.matches('*').count() >= SECRET.len() * 4 / 3 - 1, "{masked}");
         }
+    }
+
+    #[test]
+    fn masking_works_without_vector_instructions() {
+        let needles = Needles { searcher: None, ..Needles::new([&Secret::new(SECRET)]) };
+        let masked = Masker(vec![Arc::new(needles)]).message(format!("a {SECRET} b").into());
+        assert_eq!(masked, "a ***************** b");
     }
 
     #[test]

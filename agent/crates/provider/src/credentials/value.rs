@@ -28,10 +28,10 @@ impl Value {
         }
     }
 
-    pub fn needles(&self) -> Option<&Arc<Needles>> {
+    pub fn needles(&self) -> &Arc<Needles> {
         match self {
-            Self::Stored(current, _) => current.needles.as_ref(),
-            Self::Pushed(pushed) => Some(&pushed.needles),
+            Self::Stored(current, _) => &current.needles,
+            Self::Pushed(pushed) => &pushed.needles,
         }
     }
 }
@@ -87,8 +87,8 @@ impl External {
             binding.credential().map_or(Ok(()), |credential| check_value(credential, &token));
         checked.map_err(|problem| unusable(&self.token_file, problem))?;
         let needles = Needles::new(last.iter().map(|last| &last.token).chain([&token]));
-        let needles = Arc::new(needles.map_err(|_| unusable(&self.token_file, "is too long"))?);
-        let pushed = Arc::new(Pushed { token, needles });
+
+        let pushed = Arc::new(Pushed { token, needles: Arc::new(needles) });
         self.last.store(Some(Arc::clone(&pushed)));
         Ok(Value::Pushed(pushed))
     }

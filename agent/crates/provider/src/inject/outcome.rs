@@ -85,11 +85,9 @@ impl Injection {
         }
     }
 
-    /// Notes that the offer's secret goes out, which it may only if it can be masked.
+    /// Notes that the offer's secret goes out.
     pub(super) fn record(&mut self, offer: &Offer) -> Result<(), InjectError> {
-        let unmaskable =
-            || InjectError::unavailable(offer.binding.provider.name(), "it is too long");
-        self.masker.add(offer.value()?.needles().ok_or_else(unmaskable)?);
+        self.masker.add(offer.value()?.needles());
         if !self.used.iter().any(|binding| Arc::ptr_eq(binding, &offer.binding)) {
             self.used.push(Arc::clone(&offer.binding));
         }
@@ -97,8 +95,8 @@ impl Injection {
     }
 
     pub(super) fn mask(&mut self, offer: &Offer) {
-        if let Some(needles) = offer.value.as_ref().ok().and_then(|value| value.needles()) {
-            self.masker.add(needles);
+        if let Ok(value) = &offer.value {
+            self.masker.add(value.needles());
         }
     }
 
