@@ -192,7 +192,7 @@ async fn fetch_json(
     // Some servers refuse with status 200, and some nest the code in an object.
     let error = object.as_ref().and_then(|object| object.get("error")).filter(|e| !e.is_null());
     if error.is_some() || !reply.status().is_success() {
-        let code = error.and_then(|e| e.as_str().or(e.get("code").or(e.get("type"))?.as_str()));
+        let code = error.and_then(|e| e.get("code").or(e.get("type")).unwrap_or(e).as_str());
         let (host, status) = (host_of(url), reply.status());
         return Err(RefreshError::Refused { host, status, code: code.and_then(known_code) });
     }
