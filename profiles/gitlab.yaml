@@ -15,6 +15,7 @@ credentials:
       overrides:
         # Where glab and most client libraries put an access token.
         - { path: /api/**, style: header, header_name: private-token }
+        - { path: /api/**, style: bearer }
 
 endpoints:
   - host: gitlab.com

@@ -27,7 +27,7 @@ pub struct Verified {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum VerifyError {
     /// The credential is bad.
-    #[error("{}", if status.is_success() { "the service refused it".to_owned() } else { status.to_string() })]
+    #[error("{status}{}", if status.is_success() { ", with a refusal in it" } else { "" })]
     Rejected { host: String, status: StatusCode },
     /// Nothing is known of the credential.
     #[error("{host} is unreachable: {cause}")]

@@ -29,7 +29,7 @@ pub struct Attachment<'a> {
     pub providers: &'a [Arc<LiveProvider>],
     /// The owner's home, for `~` in a profile's binaries.
     pub home: &'a Path,
-    /// As for the engine, and also for any [`Profile::route_binaries`](crate::Profile::route_binaries).
+    /// As for the engine, and also for any [`crate::Profile::route_binaries`].
     pub links: &'a Links,
     /// The user's entries, or the global policy's, for their `credential_binding`s.
     pub entries: &'a Entries,

@@ -94,8 +94,8 @@ impl Credentials {
     }
 
     /// Resolves the placeholders in a client's WebSocket text message, if the permit's endpoint
-    /// opts in. `upgrade` is the URI that the client opened. `None`
-    /// means that the message goes as it is.
+    /// opts in. `upgrade` is the URI that the client opened. `None` means that the message goes as
+    /// it is.
     pub async fn rewrite_message(
         &self,
         permit: &Permit,

@@ -9,6 +9,7 @@ mod refresh;
 mod self_hosted;
 mod service;
 
+use std::collections::HashSet;
 use std::path::Path;
 
 pub use check::Warning;
@@ -112,6 +113,7 @@ impl Profile {
             let at = ["credentials", &index.to_string()];
             credential.normalize().map_err(|problem| document.error(&at, problem))?;
         }
+        profile.tell_namesakes_apart();
         let warnings = check::check(&profile, name, &document)?;
         Ok(Parsed { profile, warnings })
     }
@@ -136,6 +138,17 @@ impl Profile {
     pub fn route_binaries(&self, home: &Path) -> Vec<Binary> {
         let programs = self.inference.iter().flat_map(|inference| &inference.binaries);
         programs.filter_map(|program| program.resolve(home)).collect()
+    }
+
+    /// Two credentials may both be called `api_key`. The later then goes by its variable, since
+    /// a provider stores values by name.
+    fn tell_namesakes_apart(&mut self) {
+        let mut names = HashSet::new();
+        for credential in &mut self.credentials {
+            if !names.insert(credential.name.clone()) {
+                credential.name = credential.key().to_ascii_lowercase();
+            }
+        }
     }
 
     pub(crate) fn refreshes(&self) -> impl Iterator<Item = &Refresh> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
-use keyfence_policy::{Endpoint, HostPattern, Pattern};
+use keyfence_policy::{Endpoint, HostPattern, Invalid, Pattern};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -106,11 +106,19 @@ impl Profile {
             let found = moves.find(|m| m.path.is_none() || m.path.as_ref() == path)?;
             Some(format!("{root}{}", found.under))
         };
+        // Where `/v1` of an inference route led, and where it leads now.
+        let rerouted = self.inference.as_mut().map(|inference| {
+            let keep_path = keep_path && base.path.is_empty();
+            let path = if keep_path { &inference.base_url.path } else { &base.path }.clone();
+            let old = std::mem::replace(&mut inference.base_url, BaseUrl { path, ..base.clone() });
+            (old.join("/v1/"), inference.base_url.join("/v1"))
+        });
         for endpoint in &mut self.endpoints {
             if let Some(prefix) = prefix(endpoint.host.as_ref(), endpoint.path.as_ref()) {
                 endpoint.host = Some(origin.host.clone());
                 (endpoint.port, endpoint.ports) = (origin.port, Vec::new());
-                put_under(endpoint, &prefix).map_err(|error| error.to_string())?;
+                put_under(endpoint, &prefix, rerouted.as_ref())
+                    .map_err(|error| error.to_string())?;
             }
         }
         // A self-hosted server's secret must never reach the vendor's remaining hosts.
@@ -137,30 +145,37 @@ impl Profile {
             let value = value.replace("{host}", &origin.authority());
             self.env.insert(name.clone(), value.replace("{url}", &(origin.url() + root)));
         }
-        if let Some(inference) = &mut self.inference {
-            let keep_path = keep_path && base.path.is_empty();
-            let path = if keep_path { inference.base_url.path.clone() } else { base.path.clone() };
-            inference.base_url = BaseUrl { origin: origin.clone(), path };
-        }
         Ok(())
     }
 }
 
-/// Moves an endpoint's paths, its deny rules' above all, beneath `prefix`.
-fn put_under(endpoint: &mut Endpoint, prefix: &str) -> Result<(), keyfence_policy::Invalid> {
-    if prefix.is_empty() || !endpoint.is_inspected() {
-        return Ok(());
+/// Moves an endpoint's paths, its deny rules' above all, beneath `prefix`. A path that began with
+/// the first of `rerouted` begins with the second instead.
+fn put_under(
+    endpoint: &mut Endpoint,
+    prefix: &str,
+    rerouted: Option<&(String, String)>,
+) -> Result<(), Invalid> {
+    let moved = |path: Option<Pattern>| {
+        let routed = rerouted.zip(path.as_ref());
+        match routed.and_then(|((old, new), path)| Some((path.as_str().strip_prefix(old)?, new))) {
+            Some((rest, new)) => under(Some(rest.parse()?), new),
+            None if prefix.is_empty() => Ok(path),
+            None => under(path, prefix),
+        }
+    };
+    if endpoint.path.is_none() && endpoint.is_inspected() && !prefix.is_empty() {
+        endpoint.path = Some("/**".parse()?);
     }
-    let whole = endpoint.path.take().map_or_else(|| "/**".parse(), Ok)?;
-    endpoint.path = under(Some(whole), prefix)?;
+    endpoint.path = moved(endpoint.path.take())?;
     let allows = endpoint.rules.iter_mut().map(|rule| &mut rule.allow);
     for rule in allows.chain(&mut endpoint.deny_rules) {
-        rule.path = under(rule.path.take(), prefix)?;
+        rule.path = moved(rule.path.take())?;
     }
     Ok(())
 }
 
-fn under(path: Option<Pattern>, prefix: &str) -> Result<Option<Pattern>, keyfence_policy::Invalid> {
+fn under(path: Option<Pattern>, prefix: &str) -> Result<Option<Pattern>, Invalid> {
     let prefix = Pattern::exactly(prefix)?;
     let join =
         |path: Pattern| format!("{}/{}", prefix.as_str(), path.as_str().trim_start_matches('/'));

@@ -74,7 +74,8 @@ impl Provider {
                 let grant = refresh.grant()?;
                 Some((refresh, Renewable { index, credential, refresh, grant, state }.lacks()?))
             });
-            let needed = credential.required && !self.supplies(index);
+            let is_material = !material_in(&self.profile, &credential.name).is_empty();
+            let needed = credential.required && !self.supplies(index) && !is_material;
             let meant_to_refresh = match credential.strategy() {
                 Strategy::AwsStsAssumeRole => state.material.contains_key(material::ROLE_ARN),
                 _ => needed || state.value.is_none() && !state.material.is_empty(),
@@ -119,20 +120,29 @@ impl Provider {
                 self.set_material(index, name, &Secret::new(value))?;
             }
         }
+        // A session token belongs to the key that it came with.
+        if let Some(keys) = profile.aws_keys()
+            && inputs.credentials.iter().any(|(key, _)| {
+                credential_for(&profile, key).is_some_and(|(index, _)| index == keys.id)
+            })
+        {
+            self.edit(keys.id, |state| drop(state.material.remove(material::AWS_SESSION_TOKEN)));
+            keys.token.into_iter().for_each(|token| self.edit(token, |state| state.value = None));
+        }
         // Material first: it decides what AWS keys are for, and it voids the current value.
         for (key, value) in &inputs.credentials {
-            if credential_for(&profile, key).is_none() {
-                let targets = material_for(&profile, key);
-                if targets.is_empty() {
-                    return Err(unknown(&profile, key));
-                }
-                for (index, name) in targets {
-                    self.set_material(index, name, value)?;
-                }
+            let targets = material_in(&profile, key);
+            if targets.is_empty() && credential_for(&profile, key).is_none() {
+                return Err(unknown(&profile, key));
+            }
+            for (index, name) in targets {
+                self.set_material(index, name, value)?;
             }
         }
         for (key, value) in &inputs.credentials {
-            if let Some((index, credential)) = credential_for(&profile, key) {
+            if let Some((index, credential)) = credential_for(&profile, key)
+                && material_in(&profile, key).is_empty()
+            {
                 self.set_value(index, credential, key, value)?;
             }
         }
@@ -232,6 +242,18 @@ fn check_text(value: &Secret) -> Result<(), &'static str> {
 fn credential_for<'a>(profile: &'a Profile, key: &str) -> Option<(usize, &'a Credential)> {
     let mut credentials = profile.credentials.iter().enumerate();
     credentials.find(|(_, c)| c.name == key || c.env_vars.iter().any(|variable| variable == key))
+}
+
+/// As [`material_for`], for a `--credential` key. Some profiles declare a refresh token or a
+/// private key as a credential too, and that must not give it a placeholder.
+fn material_in<'a>(profile: &'a Profile, key: &str) -> Vec<(usize, &'a str)> {
+    match credential_for(profile, key) {
+        Some((index, _)) if profile.aws_keys().is_some_and(|keys| keys.contains(index)) => {
+            Vec::new()
+        }
+        Some((_, credential)) => material_for(profile, &credential.name),
+        None => material_for(profile, key),
+    }
 }
 
 /// Each credential that takes material under `key`, with the material's own name.
