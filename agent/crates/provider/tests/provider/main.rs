@@ -1,0 +1,18 @@
+//! The crate as the agent uses it: through the real policy engine, against in-process services.
+#![cfg(test)]
+
+mod builtin;
+mod conformance;
+mod create;
+mod credentials;
+mod discovery;
+mod grants;
+mod inference;
+mod injection;
+mod issuer;
+mod login;
+mod login_file;
+mod profiles;
+mod refresh;
+mod rig;
+mod signing;
