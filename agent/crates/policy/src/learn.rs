@@ -1,6 +1,6 @@
 //! Turns the traffic of a learning run into the smallest policy under which it would have passed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, btree_map};
 
 use crate::engine::{Admission, Permit};
 use crate::flow::Destination;
@@ -91,9 +91,8 @@ impl Learner {
         for (want, endpoint) in need.wants.iter().zip(need.endpoints(generalise)?) {
             let want = Want { path: generalise(&want.path), ..want.clone() };
             let has_room = self.size < MAX_LEARNED;
-            let requests = &mut self.usage(need)?.requests;
-            if !requests.contains_key(&want) {
-                has_room.then(|| requests.insert(want, endpoint))?;
+            if let btree_map::Entry::Vacant(slot) = self.usage(need)?.requests.entry(want) {
+                has_room.then(|| slot.insert(endpoint))?;
                 self.size += 1;
             }
         }

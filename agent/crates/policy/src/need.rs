@@ -46,19 +46,19 @@ impl Want {
     /// The narrowest rule that allows this at `path`. A sandbox chose every word of it, so none may
     /// come out as a wildcard.
     fn rule(&self, path: &Pattern) -> Option<Rule> {
-        let exactly = |text: &String| Pattern::exactly(text).ok();
+        let literal = |text: &String| Pattern::exactly(text).ok();
         Some(match &self.call {
             Call::Plain if self.method.contains('*') => return None,
             Call::Plain => Rule::http(&self.method, path.clone()),
             Call::Graphql(operation) if !operation.fields.is_empty() => Rule {
                 operation_type: Some(operation.kind),
-                fields: operation.fields.iter().map(exactly).collect::<Option<_>>()?,
+                fields: operation.fields.iter().map(literal).collect::<Option<_>>()?,
                 ..Rule::default()
             },
             Call::Rpc { method, name, .. } if !method.contains(['*', '?', '[']) => Rule {
-                method: Some(exactly(method)?.into()),
+                method: Some(literal(method)?.into()),
                 tool: match name.as_ref().filter(|_| method == "tools/call") {
-                    Some(tool) => Some(exactly(tool)?.into()),
+                    Some(tool) => Some(literal(tool)?.into()),
                     None => None,
                 },
                 ..Rule::default()
@@ -108,14 +108,14 @@ impl Need {
     /// The `policy update` flags that allow this. They may hold no text from a body, so a GraphQL
     /// operation gets its type's whole access level, and a JSON-RPC call gets nothing.
     pub fn flags(&self) -> Option<Flags> {
-        self.endpoints(glob::escape)?;
+        self.endpoints(exactly)?;
         let place = &self.destination;
         let mut flags = Flags { binary: vec![self.binary.as_str().to_owned()], ..Flags::default() };
         if self.wants.is_empty() {
             flags.add_endpoint.push(place.to_string());
         }
         for want in &self.wants {
-            let path = glob::escape(&want.path);
+            let path = exactly(&want.path);
             let mut options = Vec::new();
             options.extend(
                 want.path.contains(ENCODED_SLASH).then(|| "allow-encoded-slash".to_owned()),
@@ -147,12 +147,22 @@ impl Need {
     }
 }
 
+/// A path as a glob that covers no other, but for its `;params`. Those often carry a session id,
+/// and the path without them has to be allowed too.
+fn exactly(path: &str) -> String {
+    let segments = path.split('/').map(|segment| match segment.split_once(';') {
+        Some((name, _)) => format!("{};*", glob::escape(name)),
+        None => glob::escape(segment),
+    });
+    segments.collect::<Vec<_>>().join("/")
+}
+
 /// A path as a glob in which each segment that looks like an id is a `*`.
 pub(crate) fn generalise(path: &str) -> String {
     let segments = path.split('/').enumerate().map(|(index, segment)| {
         // A short number up front is a version, as in `/2/tweets`.
         let is_version = index == 1 && segment.len() <= 2;
-        if is_id(segment) && !is_version { "*".to_owned() } else { glob::escape(segment) }
+        if is_id(segment) && !is_version { "*".to_owned() } else { exactly(segment) }
     });
     segments.collect::<Vec<_>>().join("/")
 }
@@ -167,6 +177,6 @@ fn is_id(segment: &str) -> bool {
         && digits >= 2;
     let token =
         tail.len() >= 16 && tail.bytes().all(|byte| byte.is_ascii_alphanumeric()) && digits >= 2;
-    // A placeholder's name or a file's extension says what is asked for, and stays.
+    // A file's name says what is asked for, and stays.
     (number || hash || token) && !segment.contains(['.', ';', '%'])
 }

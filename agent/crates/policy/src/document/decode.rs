@@ -8,8 +8,8 @@ use std::str::FromStr;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
-use super::Fault;
 use super::tree::{Node, Value};
+use super::{Fault, Position};
 
 impl de::Error for Fault {
     fn custom<T: Display>(cause: T) -> Self {
@@ -183,8 +183,18 @@ impl<'de> de::SeqAccess<'de> for Items<'de> {
         seed: S,
     ) -> Result<Option<S::Value>, Fault> {
         let Some(item) = self.0.next() else { return Ok(None) };
-        seed.deserialize(&**item).map(Some).map_err(|fault| fault.or_at(item.at))
+        seed.deserialize(&**item).map(Some).map_err(|fault| {
+            let at = blamed_item(item, &fault.cause).unwrap_or(item.at);
+            fault.or_at(at)
+        })
     }
+}
+
+/// Serde passes on nothing but text, so a check that spans several fields points at one item of a
+/// list by starting its message with `list[index]: `.
+fn blamed_item(node: &Node, cause: &str) -> Option<Position> {
+    let (list, index) = cause.split_once("]: ")?.0.split_once('[')?;
+    Some(node.child(list)?.1.child(index)?.0)
 }
 
 struct Pairs<'de> {

@@ -193,8 +193,12 @@ impl Endpoint {
             self.access.is_none() || !matches!(protocol, Protocol::JsonRpc | Protocol::Mcp),
             "`access` is not for json-rpc or mcp; list `rules`",
         )?;
-        self.allow_rules().try_for_each(|rule| rule.validate(protocol, true))?;
-        self.deny_rules.iter().try_for_each(|rule| rule.validate(protocol, false))?;
+        for (index, rule) in self.allow_rules().enumerate() {
+            rule.validate(protocol, true).map_err(|cause| cause.in_item("rules", index))?;
+        }
+        for (index, rule) in self.deny_rules.iter().enumerate() {
+            rule.validate(protocol, false).map_err(|cause| cause.in_item("deny_rules", index))?;
+        }
         require(
             self.credential_signing.is_some()
                 || (self.signing_service.is_none() && self.signing_region.is_none()),

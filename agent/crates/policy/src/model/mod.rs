@@ -39,6 +39,11 @@ impl Invalid {
     pub(crate) fn new(cause: impl Into<String>) -> Self {
         Self(cause.into())
     }
+
+    /// Says which item of a list is at fault, in the form that the document reader locates.
+    fn in_item(self, list: &str, index: usize) -> Self {
+        Self(format!("{list}[{index}]: {}", self.0))
+    }
 }
 
 /// Fails with `cause` unless `condition` holds.

@@ -139,6 +139,8 @@ impl Rule {
             !allow || (self.method.is_some() && self.path.is_some()),
             "an allow rule needs `method` and `path`; write \"*\" and \"/**\" for any",
         )?;
+        // Each is one more link in a chain that Cedar follows by recursion.
+        require(self.query.len() <= 32, "a rule has at most 32 query parameters")?;
         let is_word =
             |word: &str| word.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
         if let Some(method) = self.method.as_deref().filter(|&name| name != "*" && !is_word(name)) {

@@ -4,17 +4,18 @@
 //! endpoints' `path` cover it. What is then allowed is the union of some globs less the union of
 //! others, and the search settles the rest. Each example is put to both real engines.
 
+use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use indexmap::IndexMap;
 
 use super::domain::Domain;
+use super::passing::{Change, passing};
 use super::probes::{PROBE_COST, Probe, probes};
 use super::search::{Exhausted, Region, Search};
 use super::space::{Kind, edges, kinds};
-use crate::body::Payload;
-use crate::cedar::{Effect, Facts, Site, Statement};
+use crate::cedar::{Site, Statement};
 use crate::engine::{Admission, Check, Engine};
 use crate::flow::{Caller, Destination};
 use crate::glob::{Dialect, Glob};
@@ -54,14 +55,6 @@ pub(super) struct Comparison<'a> {
     pub destination: &'a Destination,
     /// If set, only these binaries count as callers, though under any ancestor.
     pub focus: Option<&'a [Glob]>,
-}
-
-/// The paths that pass, for one probe within one region.
-#[derive(Default)]
-struct Passing<'a> {
-    /// No glob means every path, and no statement an uninspected connection.
-    allowed: Vec<(Option<&'a Arc<Statement>>, Option<&'a Glob>)>,
-    denied: Vec<Option<&'a Glob>>,
 }
 
 /// A rule, by its endpoint and its index there.
@@ -170,7 +163,7 @@ impl Comparison<'_> {
             old.map(|old| old.slice.statements.all()).unwrap_or_default(),
         );
         let probes = probes(search, &[ours.as_slice(), &theirs].concat(), &sites)?;
-        let mut shown = std::collections::HashSet::new();
+        let mut shown = HashSet::new();
         for region in scopes(search, &sites)? {
             for probe in &probes {
                 search.spend(PROBE_COST + ours.len() + theirs.len())?;
@@ -187,12 +180,13 @@ impl Comparison<'_> {
                 }
                 let now = passing(new, &ours, &sample);
                 let before = old.map(|old| passing(old, &theirs, &sample)).unwrap_or_default();
+                let change = Change::new(&now, &before);
                 for &(statement, glob) in &now.allowed {
                     let key = (statement.map(|found| (found.site.id, found.index)), &probe.action);
                     if shown.contains(&key) {
                         continue;
                     }
-                    let Some(path) = newly_passing(search, &region, glob, &now, &before)? else {
+                    let Some(path) = change.newly_passing(search, &region, glob)? else {
                         continue;
                     };
                     let example = example(&path);
@@ -222,7 +216,7 @@ fn scopes(search: &mut Search, sites: &[&Arc<Site>]) -> Result<Vec<Region>, Exha
     let scopes = sites.iter().flat_map(|site| site.scope.iter().chain(&site.wide_scope));
     let mut regions = search.regions(Domain::Path, scopes.chain([&encoded_slash]))?;
     regions.retain(|region| Domain::Path.holds(&region.sample));
-    regions.sort_by_key(|region| encoded_slash.matches(&region.sample));
+    regions.sort_by_key(|region| (encoded_slash.matches(&region.sample), region.inside.len()));
     Ok(regions)
 }
 
@@ -238,77 +232,4 @@ fn is_telling(probe: &Probe, sample: &Check, admissions: [Option<&Admission>; 2]
             slices.any(|slice| !slice.readers(&request, message).sites.is_empty())
         }
     }
-}
-
-fn passing<'a>(
-    admission: &Admission,
-    statements: &[&'a Arc<Statement>],
-    sample: &Check,
-) -> Passing<'a> {
-    let mut passing = Passing::default();
-    if !admission.is_inspected() {
-        passing.allowed.push((None, None));
-        return passing;
-    }
-    let slice = &admission.slice;
-    let Ok(Some(request)) = sample.request() else { return passing };
-    let (method, payload) = match sample.payload() {
-        Payload::Message(_) if !slice.inspects_messages(&request) => {
-            ("GET", Payload::Body(Some(&[])))
-        }
-        payload => (sample.method.as_deref().unwrap_or_default(), payload),
-    };
-    let readers = slice.readers(&request, payload.is_message());
-    let Ok((calls, _)) = slice.calls(&request, &readers, payload) else { return passing };
-    let Some(call) = calls.first() else { return passing };
-    let query = request.query();
-    // Whatever passes when first asked passes when audit is taken into account.
-    let facts = Facts {
-        auditing: true,
-        enforced: slice.enforces(request.path()),
-        ..slice.facts(method, request.path(), &query, call, &readers)
-    };
-    for &statement in statements {
-        let scope = if statement.effect == Effect::Allow {
-            &statement.site.scope
-        } else {
-            &statement.site.wide_scope
-        };
-        let path = statement.paths().find(|&glob| Some(glob) != scope.as_ref());
-        let mut others =
-            statement.conditions.iter().filter(|other| path.is_none() || other.path() != path);
-        match statement.effect {
-            _ if !others.all(|condition| condition.holds(&facts)) => {}
-            Effect::Allow => passing.allowed.push((Some(statement), path)),
-            Effect::Deny => passing.denied.push(path),
-        }
-    }
-    passing
-}
-
-/// A path of `region` that `glob` allows and nothing denies now, and that did not pass before.
-fn newly_passing(
-    search: &mut Search,
-    region: &Region,
-    glob: Option<&Glob>,
-    now: &Passing,
-    before: &Passing,
-) -> Result<Option<String>, Exhausted> {
-    if now.denied.contains(&None) {
-        return Ok(None);
-    }
-    let wanted = || region.inside.iter().chain(glob);
-    let avoided = || region.outside.iter().chain(now.denied.iter().flatten().copied());
-    if before.allowed.iter().all(|(_, glob)| glob.is_some()) {
-        let allowed_before = before.allowed.iter().filter_map(|(_, glob)| *glob);
-        if let Some(path) = search.find(Domain::Path, wanted(), avoided().chain(allowed_before))? {
-            return Ok(Some(path));
-        }
-    }
-    for &lifted in before.denied.iter().filter(|denied| !now.denied.contains(denied)) {
-        if let Some(path) = search.find(Domain::Path, wanted().chain(lifted), avoided())? {
-            return Ok(Some(path));
-        }
-    }
-    Ok(None)
 }

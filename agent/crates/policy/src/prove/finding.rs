@@ -8,6 +8,7 @@ use super::compare::{Gain, TUNNEL};
 use super::space::Place;
 use crate::engine::Check;
 use crate::layers::Origin;
+use crate::path::ENCODED_SLASH;
 use crate::text::Printable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -78,10 +79,19 @@ impl Gain {
     }
 
     pub(super) fn describe(&self, place: &Place) -> String {
-        let actions = self.examples.keys().map(String::as_str);
-        let actions = match self.examples.contains_key(TUNNEL) {
-            true => TUNNEL.to_owned(),
-            false => Vec::from_iter(actions).join(", "),
+        let listed = |encoded: bool| {
+            let is_encoded = |example: &Check| {
+                example.path.as_ref().is_some_and(|path| path.contains(ENCODED_SLASH))
+            };
+            let examples =
+                self.examples.iter().filter(|(_, example)| is_encoded(example) == encoded);
+            Vec::from_iter(examples.map(|(action, _)| action.as_str())).join(", ")
+        };
+        let actions = match (listed(false), listed(true)) {
+            _ if self.examples.contains_key(TUNNEL) => TUNNEL.to_owned(),
+            (plain, encoded) if encoded.is_empty() => plain,
+            (plain, encoded) if plain.is_empty() => format!("{encoded} on paths with %2F"),
+            (plain, _) => format!("{plain} (and more on paths with %2F)"),
         };
         format!("{actions} at {} for {}", place.name, self.who)
     }

@@ -8,6 +8,7 @@ mod credentials;
 mod denies;
 mod domain;
 mod finding;
+mod passing;
 mod probes;
 mod search;
 mod space;
@@ -72,7 +73,7 @@ pub fn against(new: &Layers, old: &Layers, links: &Links) -> Result<Vec<Finding>
             Comparison { new: &after, old: &before, destination: &place.sample, focus: None };
         for gain in analysis.gains(&comparison, &place) {
             let message = format!("{} newly allows {}", gain.source(), gain.describe(&place));
-            analysis.report(Finding::of_gain(Risk::NewlyAllowed, message, gain));
+            analysis.findings.push(Finding::of_gain(Risk::NewlyAllowed, message, gain));
         }
     }
     Ok(analysis.findings)

@@ -24,7 +24,10 @@ pub(super) struct Region {
 impl Region {
     /// The narrowest way that the policy spells it.
     pub fn name(&self) -> &str {
-        let narrowest = self.inside.iter().max_by_key(|glob| glob.steps().len());
+        let narrowest = self
+            .inside
+            .iter()
+            .max_by_key(|glob| (glob.steps().len(), !glob.as_str().contains("**")));
         narrowest.map_or(&self.sample, Glob::as_str)
     }
 }

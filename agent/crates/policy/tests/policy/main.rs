@@ -1,4 +1,15 @@
 //! Tests of the crate through its public interface, in one binary so that it links once.
 #![allow(clippy::unwrap_used, clippy::panic, clippy::indexing_slicing)]
 
+mod addresses;
+mod bodies;
 mod conformance;
+mod documents;
+mod drafts;
+mod layers;
+mod prover;
+mod random;
+mod requests;
+mod rig;
+mod shipped;
+mod updates;
