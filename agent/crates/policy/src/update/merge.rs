@@ -3,11 +3,9 @@
 
 use std::collections::HashSet;
 
+use super::edit::{absorb, drop_port, edit, push_allow, push_deny, takes_http_rules};
 use super::{Place, PlacedRule, Update};
-use crate::model::{
-    Access, AllowRule, Binary, Endpoint, Entries, Entry, Invalid, Protocol, Rule, WEBSOCKET_TEXT,
-    check_entry_name, require,
-};
+use crate::model::{Binary, Endpoint, Entries, Invalid, Protocol, check_entry_name, require};
 use crate::text::some_of;
 
 /// The entries after an update.
@@ -58,7 +56,7 @@ impl Update {
         }
         let mut added = self.add_endpoints.clone();
         for allow in &self.add_allow {
-            self.add_allow(&mut merged.entries, &mut added, allow)?;
+            self.add_allow(&mut merged, &mut added, allow)?;
         }
         for endpoint in added {
             self.add_endpoint(&mut merged, endpoint, &default_binaries)?;
@@ -96,7 +94,7 @@ impl Update {
     /// same binaries, else to a new one.
     fn add_allow(
         &self,
-        entries: &mut Entries,
+        Merged { entries, notes }: &mut Merged,
         added: &mut Vec<Endpoint>,
         allow: &PlacedRule,
     ) -> Result<(), Invalid> {
@@ -121,7 +119,16 @@ impl Update {
             )));
         }
         match holders.first().and_then(|name| entries.get_mut(name)) {
-            Some(entry) => edit(entry, place, covers_rule, |endpoint| push_allow(endpoint, rule)),
+            Some(entry) => {
+                if entry
+                    .endpoints
+                    .iter()
+                    .any(|endpoint| covers_rule(endpoint) && !endpoint.is_inspected())
+                {
+                    notes.push(now_inspected(place));
+                }
+                edit(entry, place, covers_rule, |endpoint| push_allow(endpoint, rule));
+            }
             None => {
                 let mut endpoint = place.endpoint();
                 push_allow(&mut endpoint, rule);
@@ -196,9 +203,7 @@ impl Update {
             uncovered.into_iter().cloned().collect()
         };
         let name = self.rule_name.clone().unwrap_or_else(|| entry_name("deny", &endpoint));
-        merged.notes.push(format!(
-            "{place} is now inspected, and a request there needs a rule or access level that allows it"
-        ));
+        merged.notes.push(now_inspected(place));
         merged.insert(&name, endpoint, binaries);
         Ok(())
     }
@@ -238,94 +243,10 @@ impl Merged {
     }
 }
 
-/// Adds an endpoint to a list, pooling its rules with one that differs in nothing else.
-pub(crate) fn absorb(endpoints: &mut Vec<Endpoint>, mut new: Endpoint) {
-    if endpoints.contains(&new) {
-        return;
-    }
-    let shell = |endpoint: &mut Endpoint| {
-        let rules = (std::mem::take(&mut endpoint.rules), std::mem::take(&mut endpoint.deny_rules));
-        let shell = endpoint.clone();
-        (endpoint.rules, endpoint.deny_rules) = rules;
-        shell
-    };
-    let (wanted, protocol) = (shell(&mut new), new.protocol());
-    for existing in endpoints.iter_mut() {
-        if existing.host == new.host && existing.protocol() == protocol && shell(existing) == wanted
-        {
-            new.rules.into_iter().for_each(|rule| push_new(&mut existing.rules, rule));
-            new.deny_rules.into_iter().for_each(|rule| push_new(&mut existing.deny_rules, rule));
-            return;
-        }
-    }
-    endpoints.push(new);
-}
-
-/// Changes the endpoints that `fits` picks, at this port only.
-fn edit(
-    entry: &mut Entry,
-    place: &Place,
-    fits: impl Fn(&Endpoint) -> bool,
-    change: impl Fn(&mut Endpoint),
-) {
-    let mut other_ports = Vec::new();
-    for endpoint in entry.endpoints.iter_mut().filter(|endpoint| fits(endpoint)) {
-        if endpoint.ports().any(|port| port != place.port) {
-            let mut rest = endpoint.clone();
-            drop_port(&mut rest, place.port);
-            other_ports.push(rest);
-            (endpoint.port, endpoint.ports) = (Some(place.port), Vec::new());
-        }
-        change(endpoint);
-    }
-    entry.endpoints.extend(other_ports);
-}
-
-fn drop_port(endpoint: &mut Endpoint, port: u16) {
-    endpoint.port.take_if(|own| *own == port);
-    endpoint.ports.retain(|own| *own != port);
-}
-
-fn takes_http_rules(endpoint: &Endpoint) -> bool {
-    !endpoint.protocol().reads_body()
-}
-
-fn push_allow(endpoint: &mut Endpoint, rule: &Rule) {
-    inspect(endpoint);
-    let protocol = endpoint.protocol();
-    let methods: &[&str] = match (endpoint.access.take(), protocol) {
-        (None, _) => &[],
-        (Some(Access::Full), _) => &["*"],
-        (Some(Access::ReadOnly), Protocol::Websocket) => &["GET"],
-        (Some(Access::ReadWrite), Protocol::Websocket) => &["GET", WEBSOCKET_TEXT],
-        (Some(Access::ReadOnly), _) => &["GET", "OPTIONS"],
-        (Some(Access::ReadWrite), _) => &["GET", "OPTIONS", "POST", "PUT", "PATCH"],
-    };
-    let preset = methods.iter().map(|method| Rule::http(method, crate::Pattern::any_path()));
-    for allow in preset.chain([rule.clone()]) {
-        push_new(&mut endpoint.rules, AllowRule { allow });
-    }
-}
-
-fn push_deny(endpoint: &mut Endpoint, rule: &Rule) {
-    if !endpoint.is_inspected() {
-        endpoint.access = Some(Access::Full);
-        endpoint.allow_encoded_slash = true;
-    }
-    inspect(endpoint);
-    push_new(&mut endpoint.deny_rules, rule.clone());
-}
-
-fn inspect(endpoint: &mut Endpoint) {
-    if endpoint.protocol.is_none_or(|protocol| protocol == Protocol::Tcp) {
-        endpoint.protocol = Some(Protocol::Rest);
-    }
-}
-
-fn push_new<T: PartialEq>(list: &mut Vec<T>, item: T) {
-    if !list.contains(&item) {
-        list.push(item);
-    }
+fn now_inspected(place: &Place) -> String {
+    format!(
+        "{place} is now inspected, and a request there needs a rule or access level that allows it"
+    )
 }
 
 fn same(left: &[Binary], right: &[Binary]) -> bool {

@@ -1,13 +1,14 @@
 //! One atomic change to a user's entries, from `policy update` or from an approved draft.
 
+mod edit;
 mod flags;
 mod merge;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::edit::absorb;
 pub use self::flags::Flags;
 pub use self::merge::Merged;
-pub(crate) use self::merge::absorb;
 use crate::model::{Binary, Endpoint, HostPattern, Rule};
 
 /// Removals are made first, then endpoints are added, then rules.

@@ -120,6 +120,13 @@ fn without_a_binary_the_default_is_taken_and_named() {
 }
 
 #[test]
+fn a_rule_that_turns_a_tunnel_into_an_inspected_endpoint_says_so() {
+    let update = flags(["--add-allow", "api.example.com:443:GET:/a"]).parse().unwrap();
+    let merged = update.apply(&layers(None, [entry(CURL, &[""])]).user, |_| Vec::new()).unwrap();
+    assert!(merged.notes[0].contains("is now inspected"));
+}
+
+#[test]
 fn a_bad_update_says_what_is_wrong() {
     let before =
         layers(None, [entry(CURL, &["access: read-only"]), entry(GH, &["access: read-only"])]);
