@@ -2,4 +2,11 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
+mod clients;
+mod containment;
+mod daily;
+mod insight;
+mod policy;
+mod providers;
 mod rig;
+mod support;

@@ -80,6 +80,11 @@ impl Masker {
         }
     }
 
+    /// Also masks what `other` does, as a WebSocket must once a message has carried a secret.
+    pub fn include(&mut self, other: &Self) {
+        other.0.iter().for_each(|needles| self.add(needles));
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

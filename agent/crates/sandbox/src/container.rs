@@ -7,7 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::{Access, Context, Error, Grant, Result, confine::seccomp, rootfs::RESOLV_CONF, trust};
+use crate::{
+    Access, Context, Error, Grant, Need, Result, confine::seccomp, rootfs::RESOLV_CONF, trust,
+};
 
 static ENTER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/enter"));
 
@@ -24,7 +26,7 @@ pub fn standard_grants() -> impl Iterator<Item = Grant> {
     readable.chain(writable).map(|(path, access)| Grant {
         path: PathBuf::from(path),
         access,
-        required: false,
+        need: Need::Optional,
     })
 }
 
@@ -61,13 +63,13 @@ pub fn write_folder(
 fn rules(grants: &[Grant], landlock_optional: bool) -> Result<Vec<u8>> {
     let mut rules = Vec::new();
     let mut add = |kind: u8, value: &[u8]| rules.extend([&[kind], value, &[0]].concat());
-    for Grant { path, access, required } in grants {
+    for Grant { path, access, need } in grants {
         let path = path.as_os_str().as_encoded_bytes();
         if path.contains(&0) {
             return Err(Error::new("a granted path holds a NUL byte"));
         }
         add(if *access == Access::Write { b'w' } else { b'r' }, path);
-        if *required {
+        if *need == Need::Required {
             add(b'!', path);
         }
     }

@@ -36,7 +36,9 @@ pub type Outcome = Result<Ready>;
 pub struct Ready {
     /// Things that the user should know, such as a granted path that does not exist.
     pub notices: Vec<String>,
-    /// The host paths that the sandbox can write.
+    /// The real paths on the host that the sandbox can see.
+    pub visible: Vec<PathBuf>,
+    /// Those that it can write.
     pub writable: Vec<PathBuf>,
     /// The folders of programs that were made runnable, for `PATH`.
     pub program_folders: Vec<PathBuf>,

@@ -77,6 +77,7 @@ pub enum Control {
 pub struct Examined {
     /// With every symlink resolved.
     pub real: String,
+    pub exists: bool,
     /// Whether only the host can change what the path leads to.
     pub fixed: bool,
     /// The words of a script's `#!` line.

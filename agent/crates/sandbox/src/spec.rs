@@ -59,8 +59,18 @@ pub struct Container {
 pub struct Grant {
     pub path: PathBuf,
     pub access: Access,
-    /// Whether the launch stops when the path is missing.
-    pub required: bool,
+    pub need: Need,
+}
+
+/// What happens when a granted path is missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Need {
+    /// Nothing.
+    Optional,
+    /// The user is told.
+    Expected,
+    /// The launch stops.
+    Required,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

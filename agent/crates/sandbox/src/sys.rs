@@ -73,6 +73,13 @@ pub(crate) fn spawn_self(
     }
 }
 
+/// Closes whatever descriptors we inherited beyond the standard three, so that a daemon does not hold
+/// its starter's pipes open. Only for the start of `main`, before anything has been opened.
+pub fn close_inherited() {
+    // SAFETY: see above; nothing in this process owns any of them.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, !0_u32, 0) };
+}
+
 /// Adds `MOUNT_ATTR_*` flags to a mount, and with `recursive` to those beneath it.
 pub(crate) fn restrict_mount(mount: BorrowedFd, flags: u64, recursive: bool) -> io::Result<()> {
     let attributes =

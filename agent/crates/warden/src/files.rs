@@ -70,6 +70,9 @@ fn account(uid: u32) -> Result<User> {
 fn serve(channel: &Channel, path: &Path) -> io::Result<()> {
     let result = match channel.receive()? {
         FileAction::Read => read(path),
+        FileAction::Resolve => {
+            path.canonicalize().map(|real| real.into_os_string().into_encoded_bytes())
+        }
         FileAction::Replace(content) => replace(path, &content).map(|()| Vec::new()),
     };
     channel.send(&result.map_err(|error| error.raw_os_error().unwrap_or(libc::EIO)))

@@ -17,7 +17,14 @@ use std::{
 use anyhow::{Context, Result};
 use keyfence_capture::Capture;
 use keyfence_sandbox::{User, cgroup::Hierarchy, channel::Channel, sys, trust};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::{
+        signal::{SigSet, Signal, kill},
+        signalfd::{SfdFlags, SignalFd},
+    },
+    unistd::Pid,
+};
 pub use protocol::{FileAction, Handles, Reply, Request, SandboxId};
 
 use crate::sandboxes::Sandboxes;
@@ -48,14 +55,20 @@ impl Warden {
         Ok(Self { sandboxes: Sandboxes::adopt(settings, hierarchy, capture)? })
     }
 
-    /// Serves the worker until it goes away.
-    pub fn serve(mut self, worker: &Channel) -> io::Result<()> {
+    /// Serves the worker until it goes away. A request to stop is passed on to it.
+    pub fn serve(mut self, worker: &Channel, worker_pid: Pid) -> io::Result<()> {
+        let stop = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+        stop.thread_block()?;
+        let signals = SignalFd::with_flags(&stop, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
         loop {
-            let sources = [worker.as_fd(), self.sandboxes.capture.log()];
+            let sources = [worker.as_fd(), signals.as_fd(), self.sandboxes.capture.log()];
             let mut sources = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             let _ = poll(&mut sources, PollTimeout::NONE);
-            let [asked, _] = sources.map(|source| source.any() == Some(true));
+            let [asked, ..] = sources.map(|source| source.any() == Some(true));
             self.sandboxes.capture.flush_log();
+            if signals.read_signal()?.is_some() {
+                kill(worker_pid, Signal::SIGTERM)?;
+            }
             if !asked {
                 continue;
             }
@@ -63,14 +76,16 @@ impl Warden {
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
                 received => received?,
             };
-            match self.answer(request, fds.pop()) {
+            let answer = self.answer(request, fds.pop());
+            // Before replying, so that a removed sandbox has left no zombie.
+            reap();
+            match answer {
                 Ok((reply, fds)) => {
                     let fds: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
                     worker.send_with(&Ok::<_, String>(reply), &fds)?;
                 }
                 Err(error) => worker.send(&Err::<Reply, _>(format!("{error:#}")))?,
             }
-            reap();
         }
     }
 

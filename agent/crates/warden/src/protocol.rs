@@ -44,6 +44,8 @@ pub enum Reply {
 #[derive(Serialize, Deserialize)]
 pub enum FileAction {
     Read,
+    /// Answers with the real path.
+    Resolve,
     Replace(Vec<u8>),
 }
 

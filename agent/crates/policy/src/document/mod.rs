@@ -23,6 +23,11 @@ pub fn read<T: DeserializeOwned>(name: &str, bytes: &[u8]) -> Result<T, Error> {
     Document::parse(name, bytes)?.decode()
 }
 
+/// A file's bytes as text, whichever way an editor saved them.
+pub fn text(name: &str, bytes: &[u8]) -> Result<String, Error> {
+    encoding::to_text(bytes).map_err(|fault| fault.in_file(name))
+}
+
 /// Writes a value as YAML that [`read`] accepts.
 ///
 /// A value that YAML cannot hold comes out as text that `read` refuses, with the cause in it.

@@ -145,12 +145,7 @@ fn bind(provider: &Arc<LiveProvider>, to: &Attachment<'_>) -> Result<Vec<Binding
             }
             None => vec![credential],
         };
-        let origins: Vec<Origin> = match base {
-            Some(base) if credential.endpoints.is_empty() && !profile.endpoints.is_empty() => {
-                vec![base.clone(), Origin { port: None, plain: false, ..base.clone() }]
-            }
-            _ => credential.endpoints.clone(),
-        };
+        let origins = profile.origins_of(credential);
         let reaches =
             endpoints.iter().flat_map(|(e, programs)| Reach::within(e, &origins, programs));
         bindings.push(Binding {
@@ -168,4 +163,26 @@ fn bind(provider: &Arc<LiveProvider>, to: &Attachment<'_>) -> Result<Vec<Binding
         });
     }
     Ok(bindings)
+}
+
+impl crate::Profile {
+    /// Where a credential may go. None stands for all of the profile's endpoints.
+    fn origins_of(&self, credential: &Credential) -> Vec<Origin> {
+        match self.inference.as_ref().map(|inference| &inference.base_url.origin) {
+            Some(base) if credential.endpoints.is_empty() && !self.endpoints.is_empty() => {
+                vec![base.clone(), Origin { port: None, plain: false, ..base.clone() }]
+            }
+            _ => credential.endpoints.clone(),
+        }
+    }
+
+    /// The hosts to which one of its credentials can go.
+    pub fn hosts_of(&self, credential: &Credential) -> Vec<keyfence_policy::HostPattern> {
+        let mut hosts: Vec<_> = match self.origins_of(credential).as_slice() {
+            [] => self.endpoints.iter().filter_map(|endpoint| endpoint.host.clone()).collect(),
+            origins => origins.iter().map(|origin| origin.host.clone()).collect(),
+        };
+        hosts.dedup();
+        hosts
+    }
 }

@@ -51,6 +51,7 @@ impl Files {
             fixed: exposed.is_empty() && !could_be_created && !self.is_writable(&found.real),
             disturbed: exposed.iter().map(|step| change_time(&step.metadata)).max(),
             shebang: shebang(&found.real),
+            exists: found.missing.is_none(),
             real: found.real.into_os_string().into_string().ok()?,
         })
     }

@@ -13,8 +13,8 @@ use super::{
     tree::{Detached, locate},
 };
 use crate::{
-    Access, Context, Error, Result, Spec, confine::privilege::with_file_rights, launch::Ready,
-    walk::walk,
+    Access, Context, Error, Need, Result, Spec, confine::privilege::with_file_rights,
+    launch::Ready, walk::walk,
 };
 
 /// How many entries of a granted folder are looked at for sockets.
@@ -52,7 +52,7 @@ impl Grants {
                 let real = home
                     .canonicalize()
                     .and_then(|real| found.check(&real, Access::Write).and(Ok(real)));
-                ready.writable.extend(real.as_ref().ok().cloned());
+                ready.visible.extend(real.as_ref().ok().cloned());
                 real.and_then(|real| locate(&real))
                     .doing(format_args!("use {} as the home", home.display()))
             });
@@ -71,7 +71,8 @@ impl Grants {
             if !covered {
                 let mount = Detached::of(&located, access);
                 mounts.push((path.clone(), mount.doing(format_args!("mount {}", path.display()))?));
-                ready.writable.extend((access == Access::Write).then_some(path));
+                ready.writable.extend((access == Access::Write).then(|| path.clone()));
+                ready.visible.push(path);
             }
         }
         let home = home.map(|home| Detached::of(&home, Access::Write)).transpose();
@@ -88,9 +89,13 @@ impl Found {
                 Ok(real) => notices.extend(socket_in(&real).map(|socket| {
                     format!("the sandbox can connect to the host's socket {}", socket.display())
                 })),
-                Err(error) if grant.required || error.kind() == io::ErrorKind::InvalidInput => {
+                Err(error)
+                    if grant.need == Need::Required
+                        || error.kind() == io::ErrorKind::InvalidInput =>
+                {
                     return Err(Error::new(format!("cannot grant {path}: {error}")));
                 }
+                Err(_) if grant.need == Need::Optional => {}
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {
                     missing.push(path.to_string())
                 }

@@ -1,0 +1,151 @@
+//! A body on its way through the proxy, in either direction.
+
+use std::{
+    collections::VecDeque,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use hyper::body::Incoming;
+use keyfence_provider::{BodyMasker, Masker};
+
+use crate::{lease::Lease, upstream::Borrowed};
+
+type Error = Box<dyn std::error::Error + Send + Sync>;
+
+#[derive(Default)]
+pub struct Body {
+    /// Frames that go before anything more is read.
+    ready: VecDeque<Frame<Bytes>>,
+    rest: Option<Box<Rest>>,
+}
+
+struct Rest {
+    source: Incoming,
+    lease: Lease,
+    masker: Option<(Masker, BodyMasker)>,
+    /// What the masker holds back still counts towards the length.
+    unsent: Option<u64>,
+    connection: Option<Borrowed>,
+}
+
+impl Body {
+    pub fn empty() -> Self {
+        Self::default()
+    }
+
+    pub fn whole(bytes: Bytes) -> Self {
+        Self {
+            ready: (!bytes.is_empty()).then(|| Frame::data(bytes)).into_iter().collect(),
+            rest: None,
+        }
+    }
+
+    /// `start`, and then `source` as it arrives, for as long as `lease` holds.
+    pub fn request(start: Bytes, source: Incoming, lease: Lease) -> Self {
+        Self::whole(start).followed_by(source, lease, None, None)
+    }
+
+    /// The same with secrets masked. At its end, the connection goes back to its pool.
+    pub fn response(
+        source: Incoming,
+        lease: Lease,
+        masker: Option<Masker>,
+        connection: Borrowed,
+    ) -> Self {
+        Self::empty().followed_by(source, lease, masker, Some(connection))
+    }
+
+    fn followed_by(
+        mut self,
+        source: Incoming,
+        lease: Lease,
+        masker: Option<Masker>,
+        connection: Option<Borrowed>,
+    ) -> Self {
+        let masker = masker.map(|masker| (masker.clone(), masker.body()));
+        let (ended, unsent) =
+            (http_body::Body::is_end_stream(&source), http_body::Body::size_hint(&source).exact());
+        self.rest = Some(Box::new(Rest { source, lease, masker, unsent, connection }));
+        if ended {
+            self.finish();
+        }
+        self
+    }
+
+    fn finish(&mut self) {
+        let Some(rest) = self.rest.take() else { return };
+        self.ready.extend(rest.masker.and_then(|(_, mut body)| body.finish()).map(Frame::data));
+        if let Some(connection) = rest.connection {
+            connection.give_back();
+        }
+    }
+
+    /// Moves one frame of the source to `ready`.
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let Some(rest) = self.rest.as_deref_mut() else { return Poll::Ready(Ok(())) };
+        let polled = ready!(
+            rest.lease.poll(cx, |cx| http_body::Body::poll_frame(Pin::new(&mut rest.source), cx))
+        );
+        let frame = polled.inspect_err(|revoked| rest.lease.report(revoked))?.transpose()?;
+        match frame.map(Frame::into_data) {
+            Some(Ok(data)) => {
+                let before = self.ready.len();
+                match &mut rest.masker {
+                    Some((_, body)) => self.ready.extend(body.push(data).map(Frame::data)),
+                    None => self.ready.push_back(Frame::data(data)),
+                }
+                rest.unsent = rest
+                    .unsent
+                    .map(|unsent| unsent.saturating_sub(length(self.ready.iter().skip(before))));
+                // hyper stops asking once it has a body's announced length, so what the masker holds
+                // back must go now.
+                if http_body::Body::is_end_stream(&rest.source) {
+                    self.finish();
+                }
+            }
+            Some(Err(mut trailers)) => {
+                if let (Some((masker, _)), Some(headers)) = (&rest.masker, trailers.trailers_mut())
+                {
+                    masker.headers(headers);
+                }
+                self.finish();
+                self.ready.push_back(trailers);
+            }
+            None => self.finish(),
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+fn length<'a>(frames: impl Iterator<Item = &'a Frame<Bytes>>) -> u64 {
+    frames.filter_map(Frame::data_ref).map(|data| data.len() as u64).sum()
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        while self.ready.is_empty() && self.rest.is_some() {
+            ready!(self.poll_source(cx))?;
+        }
+        Poll::Ready(self.ready.pop_front().map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.ready.is_empty() && self.rest.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let unsent = self.rest.as_ref().map_or(Some(0), |rest| rest.unsent);
+        unsent.map_or_else(SizeHint::new, |unsent| {
+            SizeHint::with_exact(unsent + length(self.ready.iter()))
+        })
+    }
+}

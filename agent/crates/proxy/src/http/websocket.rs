@@ -1,0 +1,181 @@
+//! Relays a WebSocket message by message, deciding what the client sends and masking what it gets.
+
+use std::sync::Arc;
+
+use futures_util::{
+    SinkExt, StreamExt,
+    stream::{SplitSink, SplitStream},
+};
+use http::Uri;
+use hyper::upgrade::{OnUpgrade, Upgraded};
+use hyper_util::rt::TokioIo;
+use keyfence_provider::Masker;
+use parking_lot::Mutex;
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::{
+        Message, Utf8Bytes,
+        protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
+    },
+};
+
+use super::exchange::Permitted;
+use crate::{
+    lease::Lease,
+    limits::{DIAL_TIME, MESSAGE_BYTES},
+    refusal::Refusal,
+};
+
+/// The room for a reason in a close frame.
+const REASON_BYTES: usize = 123;
+
+type Socket = WebSocketStream<TokioIo<Upgraded>>;
+type Sink = SplitSink<Socket, Message>;
+
+pub struct WebSocket {
+    pub claim: Arc<Permitted>,
+    pub lease: Lease,
+    /// As the client asked for it, before any secret went in.
+    pub uri: Uri,
+    pub tls: bool,
+    pub masker: Option<Masker>,
+}
+
+/// Why relaying stopped before both sides had closed.
+enum Break {
+    Refused(Refusal),
+    /// One side vanished, and the other must not be told that all went well.
+    Lost,
+}
+
+impl WebSocket {
+    pub fn spawn(self, client: OnUpgrade, server: OnUpgrade) {
+        let closed = self.claim.flow.gate.closed.clone();
+        tokio::spawn(closed.run_until_cancelled_owned(self.run(client, server)));
+    }
+
+    async fn run(self, client: OnUpgrade, server: OnUpgrade) -> Result<(), hyper::Error> {
+        let (mut to_client, from_client) = open(client, Role::Server).await?.split();
+        let (mut to_server, from_server) = open(server, Role::Client).await?.split();
+        let masker = Mutex::new(self.masker.clone());
+        let relay = async {
+            let outward = self.outward(from_client, &mut to_server, &masker);
+            tokio::try_join!(outward, inward(from_server, &mut to_client, &masker))
+        };
+        let refusal = match self.lease.clone().guard(relay).await {
+            Ok(Ok(_) | Err(Break::Lost)) => return Ok(()),
+            Ok(Err(Break::Refused(refusal))) | Err(refusal) => refusal,
+        };
+        self.lease.report(&refusal);
+        let mut reason = refusal.to_string();
+        reason.truncate(reason.floor_char_boundary(REASON_BYTES));
+        let close =
+            Message::Close(Some(CloseFrame { code: CloseCode::Policy, reason: reason.into() }));
+        let _ = tokio::time::timeout(DIAL_TIME, async {
+            tokio::join!(to_client.send(close), to_server.close())
+        })
+        .await;
+        Ok(())
+    }
+
+    async fn outward(
+        &self,
+        mut client: SplitStream<Socket>,
+        server: &mut Sink,
+        masker: &Mutex<Option<Masker>>,
+    ) -> Result<(), Break> {
+        while let Some(message) = client.next().await {
+            let message = self
+                .judge(message.map_err(|_| Break::Lost)?, masker)
+                .await
+                .map_err(Break::Refused)?;
+            pass(message, server).await?;
+        }
+        Ok(())
+    }
+
+    async fn judge(
+        &self,
+        message: Message,
+        masker: &Mutex<Option<Masker>>,
+    ) -> Result<Message, Refusal> {
+        let (flow, upgrade) = (&self.claim.flow, &self.claim.question.request);
+        let standing = flow.standing().await;
+        let admission = standing.admission.as_ref().map_err(Clone::clone)?;
+        let text = match &message {
+            Message::Text(text) => text,
+            Message::Binary(_) if admission.inspects_messages(upgrade) => {
+                return Err(Refusal::Malformed(
+                    "this endpoint's rules cannot judge a binary message",
+                ));
+            }
+            _ => return Ok(message),
+        };
+        let permit = admission.decide_message(upgrade, text)?;
+        flow.gate.watcher.permitted(&permit);
+        if permit.audited().is_some() {
+            flow.record(flow.allow(&permit));
+        }
+        let credentials = &standing.snapshot.credentials;
+        let Some((text, injection)) = credentials
+            .rewrite_message(&permit, &standing.holder, self.tls, &self.uri, text)
+            .await?
+        else {
+            return Ok(message);
+        };
+        self.claim.note_use(&injection);
+        if let Some(more) = injection.masker() {
+            masker.lock().get_or_insert_default().include(more);
+        }
+        Ok(Message::text(text))
+    }
+}
+
+async fn open(upgrade: OnUpgrade, role: Role) -> Result<Socket, hyper::Error> {
+    let config = WebSocketConfig::default()
+        .read_buffer_size(8 << 10)
+        .write_buffer_size(0)
+        .max_message_size(Some(MESSAGE_BYTES))
+        .max_frame_size(Some(MESSAGE_BYTES));
+    Ok(WebSocketStream::from_raw_socket(TokioIo::new(upgrade.await?), role, Some(config)).await)
+}
+
+async fn inward(
+    mut server: SplitStream<Socket>,
+    client: &mut Sink,
+    masker: &Mutex<Option<Masker>>,
+) -> Result<(), Break> {
+    while let Some(message) = server.next().await {
+        let message = message.map_err(|_| Break::Lost)?;
+        let masked = match &*masker.lock() {
+            Some(masker) => mask(message, masker),
+            None => message,
+        };
+        pass(masked, client).await?;
+    }
+    Ok(())
+}
+
+fn mask(message: Message, masker: &Masker) -> Message {
+    let text =
+        |text: Utf8Bytes| Utf8Bytes::try_from(masker.message(text.into())).unwrap_or_default();
+    match message {
+        Message::Text(content) => Message::Text(text(content)),
+        Message::Binary(content) => Message::Binary(masker.message(content)),
+        Message::Ping(content) => Message::Ping(masker.message(content)),
+        Message::Close(frame) => {
+            Message::Close(frame.map(|frame| CloseFrame { reason: text(frame.reason), ..frame }))
+        }
+        other => other,
+    }
+}
+
+async fn pass(message: Message, to: &mut Sink) -> Result<(), Break> {
+    match message {
+        // Each side's pings are answered here, so a pong has nobody waiting for it.
+        Message::Pong(_) => Ok(()),
+        // This fails when the other side began the closing, which is no fault.
+        Message::Close(_) => to.send(message).await.or(Ok(())),
+        _ => to.send(message).await.map_err(|_| Break::Lost),
+    }
+}

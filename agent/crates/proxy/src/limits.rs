@@ -1,0 +1,58 @@
+//! What one sandbox may use of the proxy, so that it cannot starve another.
+
+use std::{
+    num::{NonZeroU32, NonZeroUsize},
+    time::Duration,
+};
+
+use serde::Deserialize;
+
+/// The longest request or response head, and the most that one connection buffers each way.
+pub const HEAD_BYTES: usize = 128 << 10;
+pub const STREAMS_PER_CONNECTION: u32 = 128;
+/// The largest WebSocket message.
+pub const MESSAGE_BYTES: usize = 16 << 20;
+/// For a body that must be read whole before it is decided.
+pub const BODY_TIME: Duration = Duration::from_secs(60);
+/// For resolving, connecting and the TLS handshake upstream.
+pub const DIAL_TIME: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub connections: NonZeroUsize,
+    /// Requests under way, over all connections.
+    pub requests: NonZeroUsize,
+    /// Request bodies held for inspection, rewriting or signing.
+    pub buffered_bytes: NonZeroU32,
+    pub dns_names: NonZeroU32,
+    /// For a client's first byte, and again for its TLS handshake.
+    pub handshake_seconds: NonZeroU32,
+    /// For the head of a request, which makes it the idle time of a keep-alive connection too.
+    pub header_seconds: NonZeroU32,
+}
+
+impl Limits {
+    pub(crate) fn handshake_time(&self) -> Duration {
+        Duration::from_secs(self.handshake_seconds.get().into())
+    }
+
+    pub(crate) fn header_time(&self) -> Duration {
+        Duration::from_secs(self.header_seconds.get().into())
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        const {
+            Self {
+                connections: NonZeroUsize::new(4096).unwrap(),
+                requests: NonZeroUsize::new(2048).unwrap(),
+                buffered_bytes: NonZeroU32::new(64 << 20).unwrap(),
+                dns_names: NonZeroU32::new(16_384).unwrap(),
+                handshake_seconds: NonZeroU32::new(30).unwrap(),
+                header_seconds: NonZeroU32::new(300).unwrap(),
+            }
+        }
+    }
+}

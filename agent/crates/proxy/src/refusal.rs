@@ -1,0 +1,96 @@
+//! Every way in which the proxy says no, and what each becomes for the client and for the log.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
+use keyfence_audit::{Decision, Verdict};
+use keyfence_policy::{Denial, Destination};
+use keyfence_provider::{InferenceError, InjectError};
+use serde_json::json;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Policy(#[from] Denial),
+    #[error(transparent)]
+    Credential(#[from] InjectError),
+    #[error(transparent)]
+    Inference(#[from] InferenceError),
+    #[error("the connection is to {destination}, but its {field} says {claimed:?}")]
+    Mismatch { destination: Destination, field: &'static str, claimed: String },
+    #[error("the request is malformed: {0}")]
+    Malformed(&'static str),
+    #[error(
+        "the client did not speak HTTP or did not trust the sandbox's CA, and this endpoint is inspected: {0}"
+    )]
+    NotHttp(String),
+    #[error("the kernel recorded no caller for this connection")]
+    Untagged,
+    #[error("a change of policy no longer allows this")]
+    Revoked,
+    #[error("the sandbox is at its limit of {0}")]
+    Limit(&'static str),
+    #[error("cannot reach {destination}: {cause}")]
+    Upstream { destination: Destination, cause: String },
+}
+
+impl Refusal {
+    pub fn upstream(destination: &Destination, error: &dyn std::error::Error) -> Self {
+        let causes: Vec<String> = std::iter::successors(Some(error), |error| error.source())
+            .map(ToString::to_string)
+            .collect();
+        Self::Upstream { destination: destination.clone(), cause: causes.join(": ") }
+    }
+
+    fn status_and_code(&self) -> (StatusCode, &'static str) {
+        match self {
+            Self::Policy(denial) => (StatusCode::FORBIDDEN, denial.code()),
+            Self::Credential(error) => (error.status(), error.code()),
+            Self::Inference(error) => (error.status(), error.code()),
+            Self::Mismatch { .. } => (StatusCode::FORBIDDEN, "host_mismatch"),
+            Self::Malformed(_) => (StatusCode::BAD_REQUEST, "malformed_request"),
+            Self::NotHttp(_) => (StatusCode::BAD_REQUEST, "not_http"),
+            Self::Untagged => (StatusCode::FORBIDDEN, "untagged"),
+            Self::Revoked => (StatusCode::FORBIDDEN, "revoked"),
+            Self::Limit(_) => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),
+            Self::Upstream { .. } => (StatusCode::BAD_GATEWAY, "upstream_failed"),
+        }
+    }
+
+    pub fn decision(&self, sandbox: &str) -> Decision {
+        let (status, code) = self.status_and_code();
+        let verdict = if status.is_server_error() { Verdict::Failed } else { Verdict::Denied };
+        let plain =
+            Decision { code: Some(code), reason: Some(self.to_string()), ..Decision::new(verdict) };
+        match self {
+            Self::Policy(denial) => Decision {
+                entry: denial.entry().map(Arc::from),
+                layer: denial.layer().map(|layer| layer.to_string().into()),
+                remedy: denial.remedy(sandbox),
+                ..plain
+            },
+            _ => plain,
+        }
+    }
+
+    /// `decision` is this refusal's own.
+    pub fn response(&self, decision: &Decision, binary: &str) -> Response<Bytes> {
+        let (status, code) = self.status_and_code();
+        let fields = [
+            ("error", Some(code)),
+            ("message", decision.reason.as_deref()),
+            ("binary", Some(binary)),
+            ("entry", decision.entry.as_deref()),
+            ("remedy", decision.remedy.as_deref()),
+        ];
+        let present =
+            fields.into_iter().filter_map(|(key, value)| Some((key.to_owned(), json!(value?))));
+        let mut response =
+            Response::new(format!("{:#}\n", serde_json::Value::Object(present.collect())).into());
+        *response.status_mut() = status;
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        response.headers_mut().insert("keyfence-error", HeaderValue::from_static(code));
+        response
+    }
+}

@@ -1,0 +1,195 @@
+//! Connects our standard streams to a sandboxed command's.
+//!
+//! Only a pipe is handed over as it is. A terminal, socket, file or folder would give the sandbox
+//! more than its bytes, so those are copied through a pipe or a terminal of the sandbox's own.
+
+use std::{
+    fs::{File, Permissions},
+    io::{self, IsTerminal, PipeReader, PipeWriter, Read, Write},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::{
+            fs::{FileTypeExt, MetadataExt, PermissionsExt},
+            process::CommandExt,
+        },
+    },
+    process::{Command, Stdio},
+    thread::{self, JoinHandle},
+};
+
+use keyfence_sandbox::protocol::Stream;
+use nix::{
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::statfs::fstatfs,
+    unistd::{getpgrp, tcgetpgrp},
+};
+
+use super::terminal::Terminal;
+
+const PIPEFS_MAGIC: i64 = 0x5049_5045;
+const CHUNK: usize = 64 << 10;
+/// More than a pipe holds. After the command has ended, anything beyond is its children's.
+const LAST_CHUNKS: usize = 32;
+
+pub struct Streams {
+    pub kinds: [Stream; 3],
+    /// The first of our output streams that is a terminal.
+    screen: Option<File>,
+    /// Closing the writer tells the copiers that the command has ended.
+    ended: (PipeReader, PipeWriter),
+    copiers: Vec<JoinHandle<io::Result<()>>>,
+}
+
+impl Streams {
+    /// Also returns the descriptors to attach to the request.
+    pub fn prepare() -> io::Result<(Self, Vec<OwnedFd>)> {
+        let own = |fd: &dyn AsFd| fd.as_fd().try_clone_to_owned().map(File::from);
+        let (input, output, errors) =
+            (own(&io::stdin())?, own(&io::stdout())?, own(&io::stderr())?);
+        let mut streams = Self {
+            kinds: [Stream::Attached; 3],
+            screen: None,
+            ended: io::pipe()?,
+            copiers: Vec::new(),
+        };
+        let mut attached = Vec::new();
+
+        // In a pipeline or in the background the keyboard is not ours alone, and stays as it is.
+        let interactive = output.is_terminal() && tcgetpgrp(&input) == Ok(getpgrp());
+        let input_kind = if interactive {
+            Stream::Terminal
+        } else if is_null(&input)? {
+            Stream::Null
+        } else {
+            attached.push(if is_pipe(&input) { share(input.into()) } else { feed(input)? });
+            Stream::Attached
+        };
+
+        // One pipe for both keeps them in order, as `2>&1` promises.
+        let together = identity(&output)? == identity(&errors)?;
+        let output_kind = streams.connect_output(output, &mut attached)?;
+        let errors_kind = match attached.last() {
+            Some(pipe) if together && output_kind == Stream::Attached => {
+                attached.push(pipe.try_clone()?);
+                Stream::Attached
+            }
+            _ => streams.connect_output(errors, &mut attached)?,
+        };
+        streams.kinds = [input_kind, output_kind, errors_kind];
+        Ok((streams, attached))
+    }
+
+    fn connect_output(&mut self, ours: File, attached: &mut Vec<OwnedFd>) -> io::Result<Stream> {
+        if ours.is_terminal() {
+            self.screen.get_or_insert(ours);
+            return Ok(Stream::Terminal);
+        }
+        if is_null(&ours)? {
+            return Ok(Stream::Null);
+        }
+        if is_pipe(&ours) {
+            attached.push(share(ours.into()));
+        } else {
+            let (reader, writer) = io::pipe()?;
+            attached.push(share(writer.into()));
+            self.copy_out(OwnedFd::from(reader).into(), ours)?;
+        }
+        Ok(Stream::Attached)
+    }
+
+    pub fn connect_terminal(&mut self, master: OwnedFd) -> io::Result<Terminal> {
+        let screen = self.screen.take().ok_or(io::ErrorKind::InvalidInput)?;
+        let [input, ..] = self.kinds;
+        let interactive = input == Stream::Terminal;
+        let terminal =
+            Terminal::join(screen.try_clone()?.into(), master.try_clone()?, interactive)?;
+        if interactive {
+            copy_in(io::stdin().as_fd().try_clone_to_owned()?.into(), master.try_clone()?.into());
+        }
+        self.copy_out(master.into(), screen)?;
+        Ok(terminal)
+    }
+
+    fn copy_out(&mut self, from: File, to: File) -> io::Result<()> {
+        let ended = self.ended.0.try_clone()?;
+        self.copiers.push(thread::spawn(move || copy_until(from, to, &ended)));
+        Ok(())
+    }
+
+    /// Returns once all that the command wrote has been passed on.
+    pub fn finish(self) {
+        drop(self.ended);
+        for copier in self.copiers {
+            let _ = copier.join();
+        }
+    }
+}
+
+fn copy_until(mut from: File, mut to: File, ended: &PipeReader) -> io::Result<()> {
+    let mut buffer = vec![0; CHUNK];
+    let mut chunks_left = LAST_CHUNKS;
+    while chunks_left > 0 {
+        let mut sources =
+            [from.as_fd(), ended.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let _ = poll(&mut sources, PollTimeout::NONE);
+        match sources.map(|source| source.any() == Some(true)) {
+            [false, false] => continue,
+            [false, true] => break,
+            [true, over] => chunks_left -= usize::from(over),
+        }
+        match from.read(&mut buffer)? {
+            0 => return Ok(()),
+            read => to.write_all(buffer.split_at(read).0)?,
+        }
+    }
+    // The command's background children still have the pipe, and must not die of our leaving.
+    if !to.is_terminal() {
+        Command::new("cat")
+            .stdin(from)
+            .stdout(to)
+            .stderr(Stdio::null())
+            .process_group(0)
+            .spawn()?;
+    }
+    Ok(())
+}
+
+/// Returns a pipe that yields what `input` does.
+fn feed(input: File) -> io::Result<OwnedFd> {
+    let (reader, writer) = io::pipe()?;
+    copy_in(input, OwnedFd::from(writer).into());
+    Ok(share(reader.into()))
+}
+
+/// The thread may be blocked in a read when we exit, so nobody waits for it.
+fn copy_in(from: File, mut to: File) {
+    // Through a buffer, or the copy would splice and hold the pipe's lock while it waits.
+    thread::spawn(move || {
+        let (mut from, mut buffer) = (from, vec![0; CHUNK]);
+        while let Ok(read @ 1..) = from.read(&mut buffer) {
+            if to.write_all(buffer.split_at(read).0).is_err() {
+                break;
+            }
+        }
+    });
+}
+
+/// Lets the sandbox's user reopen a pipe as `/dev/stdout`. It has no name that others could use.
+fn share(pipe: OwnedFd) -> OwnedFd {
+    let pipe = File::from(pipe);
+    let _ = pipe.set_permissions(Permissions::from_mode(0o666));
+    pipe.into()
+}
+
+fn is_pipe(file: &File) -> bool {
+    fstatfs(file).is_ok_and(|filesystem| filesystem.filesystem_type().0 == PIPEFS_MAGIC)
+}
+
+fn is_null(file: &File) -> io::Result<bool> {
+    let metadata = file.metadata()?;
+    Ok(metadata.file_type().is_char_device() && metadata.rdev() == nix::sys::stat::makedev(1, 3))
+}
+
+fn identity(file: &File) -> io::Result<(u64, u64)> {
+    file.metadata().map(|metadata| (metadata.dev(), metadata.ino()))
+}

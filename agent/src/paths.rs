@@ -1,0 +1,50 @@
+//! Where one agent keeps its config, state and sockets.
+
+use std::path::{self, PathBuf};
+
+use anyhow::{Context, Result};
+
+pub const HOME_VARIABLE: &str = "KEYFENCE_HOME";
+
+#[derive(Clone, Debug)]
+pub struct Paths {
+    /// The value of `KEYFENCE_HOME`, made absolute.
+    pub home: Option<PathBuf>,
+    pub config: PathBuf,
+    pub state: PathBuf,
+    pub run: PathBuf,
+}
+
+impl Paths {
+    pub fn from_environment() -> Result<Self> {
+        let home = std::env::var_os(HOME_VARIABLE).filter(|home| !home.is_empty());
+        let home = home.map(path::absolute).transpose().context("cannot resolve KEYFENCE_HOME")?;
+        let place = |beneath: &str, default: &str| {
+            home.as_ref().map_or(default.into(), |home| home.join(beneath))
+        };
+        Ok(Self {
+            config: place("etc/agent.yaml", "/etc/keyfence/agent.yaml"),
+            state: place("lib", "/var/lib/keyfence"),
+            run: place("run", "/run/keyfence"),
+            home,
+        })
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.run.join("agent.sock")
+    }
+
+    /// The only folder that the unprivileged process can write.
+    pub fn data(&self) -> PathBuf {
+        self.state.join("data")
+    }
+
+    pub fn lock(&self) -> PathBuf {
+        self.state.join("agent.lock")
+    }
+
+    /// Where an agent that was started on demand writes its messages.
+    pub fn log(&self) -> PathBuf {
+        self.state.join("agent.log")
+    }
+}

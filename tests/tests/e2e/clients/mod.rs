@@ -1,0 +1,4 @@
+//! Real clients that are too heavy for the virtual machines.
+
+mod sdks;
+mod tools;

@@ -1,0 +1,1 @@
+//! Vendors' SDKs, and an authorisation server that is not ours.

@@ -1,0 +1,1 @@
+//! Everyday tools and coding agents, unchanged.

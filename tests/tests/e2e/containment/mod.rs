@@ -1,0 +1,1 @@
+//! Each guarantee, against a sandbox that tries to get around it.

@@ -1,0 +1,1 @@
+//! Working in a sandbox: terminal, files and ports.

@@ -1,0 +1,1 @@
+//! Logs, metrics, drafts, learning and the prover.

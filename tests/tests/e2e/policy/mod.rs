@@ -1,0 +1,1 @@
+//! The policy language and its layers, on the real path.

@@ -1,0 +1,1 @@
+//! Providers, injection, inference and refresh, on the real path.

@@ -1,0 +1,101 @@
+//! What many of the tests have in common.
+
+use keyfence_tests::{Agent, Command, Output};
+use serde_json::Value;
+
+pub const CURL: &str = "/usr/bin/curl";
+pub const PYTHON: &str = "/usr/bin/python3";
+pub const SECRET: &str = "s3cr3t-7f41c9d2e8b05a63";
+pub const PLACEHOLDER: &str = "openshell:resolve:env:API_TOKEN";
+
+/// A policy with one entry. Both arguments are the insides of YAML flow lists.
+pub fn policy(endpoints: &str, binaries: &str) -> String {
+    format!(
+        "version: 1\nnetwork_policies:\n  test:\n    endpoints: [{endpoints}]\n    binaries: [{binaries}]\n"
+    )
+}
+
+pub trait Scene {
+    /// Makes the provider `api`, which sends [`SECRET`] as a bearer token to `api.test` for `binaries`.
+    fn add_api_provider(&self, binaries: &str);
+
+    /// Starts the sandbox `name`, which does nothing until it is deleted.
+    fn idle_sandbox(&self, name: &str, options: &[&str]);
+
+    /// A shell script in a running sandbox.
+    fn shell(&self, sandbox: &str, script: &str) -> Command;
+
+    /// A Python program in a running sandbox.
+    fn python(&self, sandbox: &str, program: &str) -> Command;
+
+    /// Runs curl in a running sandbox, and returns the status and the body.
+    fn curl(&self, sandbox: &str, arguments: &[&str]) -> Reply;
+
+    /// Runs a command of ours that must succeed. Its words are separated by spaces.
+    fn ok(&self, command: &str) -> Output;
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    /// 0 if none came.
+    pub status: u16,
+    pub body: String,
+}
+
+impl Reply {
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert_eq!(self.status, 200, "{}", self.body);
+        self.body
+    }
+
+    /// Checks that this is one of the proxy's refusals, and returns its message.
+    #[track_caller]
+    pub fn refused(self, status: u16, code: &str) -> String {
+        let refusal: Value = self.body.parse().unwrap_or_default();
+        assert_eq!((self.status, refusal["error"].as_str()), (status, Some(code)), "{}", self.body);
+        refusal["message"].as_str().unwrap().to_owned()
+    }
+}
+
+impl Scene for Agent {
+    #[track_caller]
+    fn add_api_provider(&self, binaries: &str) {
+        self.register_profile(&format!(
+            "id: api
+credentials: [{{name: token, env_vars: [API_TOKEN], required: true, auth: {{style: bearer}}}}]
+endpoints: [{{host: api.test, port: 443, protocol: rest, access: full}}]
+binaries: [{binaries}]"
+        ));
+        self.ok(&format!(
+            "provider create --type api --name api --no-verify --credential API_TOKEN={SECRET}"
+        ));
+    }
+
+    #[track_caller]
+    fn idle_sandbox(&self, name: &str, options: &[&str]) {
+        let options = ["--name", name, "--detach"].into_iter().chain(options.iter().copied());
+        self.sandbox(options, ["sleep", "3600"]).run().success();
+    }
+
+    fn shell(&self, sandbox: &str, script: &str) -> Command {
+        self.exec(sandbox, ["bash", "-c", script])
+    }
+
+    fn python(&self, sandbox: &str, program: &str) -> Command {
+        self.exec(sandbox, [PYTHON, "-u", "-c", program])
+    }
+
+    #[track_caller]
+    fn curl(&self, sandbox: &str, arguments: &[&str]) -> Reply {
+        let output =
+            self.exec(sandbox, [CURL, "-sS", "-w", "\n%{http_code}"]).args(arguments).run();
+        let Some((body, status)) = output.stdout.rsplit_once('\n') else { panic!("{output}") };
+        Reply { status: status.parse().unwrap(), body: format!("{body}{}", output.stderr) }
+    }
+
+    #[track_caller]
+    fn ok(&self, command: &str) -> Output {
+        self.keyfence(command.split(' ')).run().success()
+    }
+}
