@@ -5,8 +5,12 @@
 mod clients;
 mod containment;
 mod daily;
+mod faults;
 mod insight;
+mod main_job;
+mod oci;
 mod policy;
 mod providers;
+mod relay;
 mod rig;
 mod support;

@@ -1,6 +1,9 @@
 //! What many of the tests have in common.
 
-use keyfence_tests::{Agent, Command, Output};
+use std::{fs, path::PathBuf};
+
+use keyfence_tests::{Agent, Command, Mock, Output, mock::reply};
+use nix::sched::{CloneFlags, unshare};
 use serde_json::Value;
 
 pub const CURL: &str = "/usr/bin/curl";
@@ -45,7 +48,7 @@ pub struct Reply {
 impl Reply {
     #[track_caller]
     pub fn ok(self) -> String {
-        assert_eq!(self.status, 200, "{}", self.body);
+        assert_eq!(self.status, 200, "{self:?}");
         self.body
     }
 
@@ -98,4 +101,45 @@ binaries: [{binaries}]"
     fn ok(&self, command: &str) -> Output {
         self.keyfence(command.split(' ')).run().success()
     }
+}
+
+/// `api.test`, which says `key` if the request had [`SECRET`], and `none` if not.
+pub fn key_checker() -> Mock {
+    Mock::tls(["api.test"])
+        .respond(|request| reply::text(200, if request.mentions(SECRET) { "key" } else { "none" }))
+}
+
+/// Runs `test` where it can mount things that only it, and what it starts, will see.
+pub fn with_private_mounts(test: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            unshare(CloneFlags::CLONE_NEWNS).unwrap();
+            Command::new("mount").args(["--make-rprivate", "/"]).run().success();
+            test();
+        });
+    });
+}
+
+/// The cgroups of one agent's sandboxes that go by these ids.
+pub fn cgroups_of(ids: &[&str]) -> Vec<PathBuf> {
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+    let root =
+        mounts.lines().find(|line| line.contains(" cgroup2 ")).unwrap().split(' ').nth(1).unwrap();
+    let all = fs::read_dir(root).unwrap().map(|entry| entry.unwrap().path());
+    all.filter(|path| ids.iter().any(|id| path.to_str().unwrap().ends_with(id))).collect()
+}
+
+/// Whether a process has ended. A zombie has.
+pub fn is_gone(pid: impl std::fmt::Display) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "))
+}
+
+/// Shows `content` in place of a system file. Only under [`with_private_mounts`].
+pub fn cover(agent: &Agent, path: &str, content: &str) {
+    let source = agent.file(&path.replace('/', "-"), content);
+    if !fs::exists(path).unwrap() {
+        assert!(keyfence_tests::requirements::in_vm(), "{path} is missing");
+        fs::write(path, "").unwrap();
+    }
+    Command::new("mount").args(["--bind", &source, path]).run().success();
 }

@@ -1,4 +1,6 @@
 //! Real clients that are too heavy for the virtual machines.
 
+mod containers;
+mod kills;
 mod sdks;
 mod tools;

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use http::{
-    HeaderValue, Request, Response, StatusCode, Uri, Version,
+    HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
     header::{EXPECT, HOST},
     request::Parts,
 };
@@ -33,7 +33,8 @@ pub async fn answer(session: &Session, request: Request<Incoming>) -> Response<B
     let awaits_continue = head.headers.contains_key(EXPECT);
     let mut record = Record::begin(session, &head);
     let mut payload = Payload::new(body);
-    match exchange(session, head, &mut payload, &mut record).await {
+    let bodiless = head.method == Method::HEAD;
+    let response = match exchange(session, head, &mut payload, &mut record).await {
         Ok(response) => {
             record.status = Some(response.status());
             response
@@ -47,7 +48,9 @@ pub async fn answer(session: &Session, request: Request<Incoming>) -> Response<B
             (record.status, record.decision) = (Some(response.status()), Some(decision));
             response.map(Body::whole)
         }
-    }
+    };
+    // Over HTTP/2, hyper would send whatever we or the upstream put there.
+    if bodiless { response.map(|_| Body::empty()) } else { response }
 }
 
 async fn exchange(
@@ -65,6 +68,7 @@ async fn exchange(
     }
     let slot =
         flow.gate.requests.clone().try_acquire_owned().map_err(|_| Refusal::Limit("requests"))?;
+    let slot = (slot, session.begin_request());
     head::prepare_request(&mut head, session)?;
     let standing = flow.standing().await;
     let uri = head.uri.clone();
@@ -211,7 +215,8 @@ pub struct Permitted {
     /// Those whose credential or route it used.
     providers: Mutex<Vec<String>>,
     address: OnceLock<Option<IpAddr>>,
-    _slot: OwnedSemaphorePermit,
+    /// Counts it against the sandbox's limit, and keeps its connection from seeming idle.
+    _slot: (OwnedSemaphorePermit, Arc<()>),
 }
 
 impl Permitted {

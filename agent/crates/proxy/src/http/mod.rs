@@ -12,8 +12,9 @@ use std::{
     convert::Infallible,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 pub use body::Body;
@@ -43,6 +44,10 @@ pub struct Session {
     server_name: Option<String>,
     /// See [`framing`].
     ambiguous: Arc<AtomicBool>,
+    /// How many requests have come.
+    requests: AtomicU64,
+    /// Each request that is under way holds a clone.
+    busy: Arc<()>,
     /// Why the connection was refused, until a request has come that can be told.
     refused: Mutex<Option<Refusal>>,
 }
@@ -68,6 +73,8 @@ pub async fn serve(
         tls,
         server_name,
         ambiguous: Arc::default(),
+        requests: 0.into(),
+        busy: Arc::default(),
         refused: Mutex::new(refused),
     });
     let service = service_fn(|request| {
@@ -82,7 +89,14 @@ pub async fn serve(
             .max_concurrent_streams(STREAMS_PER_CONNECTION)
             .max_header_list_size(HEAD_BYTES as u32);
         server.initial_stream_window_size(WINDOW / 2).initial_connection_window_size(WINDOW);
-        Box::pin(server.serve_connection(TokioIo::new(stream), service)).await
+        let mut connection = Box::pin(server.serve_connection(TokioIo::new(stream), service));
+        tokio::select! {
+            served = &mut connection => served,
+            () = session.fall_idle(header_time) => {
+                connection.as_mut().graceful_shutdown();
+                timeout(header_time, connection).await.unwrap_or(Ok(()))
+            }
+        }
     } else {
         let mut server = http1::Builder::new();
         server.timer(TokioTimer::new()).header_read_timeout(header_time).max_buf_size(HEAD_BYTES);
@@ -124,6 +138,23 @@ async fn terminate(flow: &Flow, socket: TcpStream) -> Result<(Stream, Option<Str
 }
 
 impl Session {
+    /// Counts a request as under way until the result is dropped.
+    fn begin_request(&self) -> Arc<()> {
+        self.requests.fetch_add(1, Relaxed);
+        self.busy.clone()
+    }
+
+    /// Returns after a whole `period` without a request. hyper has no such limit for HTTP/2.
+    async fn fall_idle(&self, period: Duration) {
+        loop {
+            let before = self.requests.load(Relaxed);
+            tokio::time::sleep(period).await;
+            if self.requests.load(Relaxed) == before && Arc::strong_count(&self.busy) == 1 {
+                return;
+            }
+        }
+    }
+
     fn saw_ambiguous_framing(&self) -> bool {
         self.ambiguous.swap(false, Relaxed)
     }

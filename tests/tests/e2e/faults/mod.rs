@@ -1,0 +1,5 @@
+//! Crashes, damaged state and sandboxes at their limits.
+
+mod adoption;
+mod limits;
+mod store;

@@ -1,0 +1,231 @@
+//! Capture, DNS and relaying: what goes in one side comes out of the other.
+
+use std::{fs, sync::Arc};
+
+use http::{HeaderMap, Version};
+use http_body_util::BodyExt;
+use keyfence_tests::{
+    Agent, Mock, TcpMock, WebSocketEcho,
+    mock::{
+        reply::{self, WithHeader},
+        sha256,
+    },
+    requirements::in_vm,
+    requires,
+};
+use tokio::sync::Notify;
+
+use crate::support::*;
+
+fn open_sandbox(agent: &Agent, endpoints: &str) {
+    let policy = agent.file("policy.yaml", policy(endpoints, "'/**'"));
+    agent.idle_sandbox("dev", &["--policy", &policy]);
+}
+
+#[test]
+fn each_side_speaks_its_own_http_over_a_pooled_connection() {
+    requires!(root, "curl");
+    let old = Mock::tls(["old.test"]).http1_only().start();
+    let new = Mock::tls(["new.test"]).http2_only().start();
+    let agent = Agent::builder().upstream(&old).upstream(&new).start();
+    open_sandbox(
+        &agent,
+        "{host: old.test, port: 443, protocol: rest, access: full}, {host: new.test, port: 443, protocol: rest, access: full}",
+    );
+
+    for (mock, host, flag, ours, theirs) in [
+        (&old, "old.test", "--http2", "2", Version::HTTP_11),
+        (&new, "new.test", "--http1.1", "1.1", Version::HTTP_2),
+    ] {
+        let url = format!("https://{host}/[1-5]");
+        let arguments = [
+            CURL,
+            "-sS",
+            flag,
+            "-H",
+            "Cookie: a=1",
+            "-H",
+            "Cookie: b=2",
+            "-w",
+            " %{http_version} %{num_connects}\n",
+            &url,
+        ];
+        let output = agent.exec("dev", arguments).run().success();
+        assert_eq!(output.stdout, format!("ok {ours} 1\n") + &format!("ok {ours} 0\n").repeat(4));
+        assert_eq!((mock.connections(), mock.last_request().version), (1, theirs));
+        assert_eq!(mock.last_request().authority(), Some(host));
+    }
+    assert_eq!(old.last_request().header("cookie"), Some("a=1; b=2"));
+}
+
+#[test]
+fn bodies_keep_their_framing_and_their_bytes() {
+    requires!(root, "curl");
+    let size = if in_vm() { 4 << 20 } else { 64 << 20 };
+    let content: Arc<Vec<u8>> =
+        Arc::new((0..size).map(|at: u32| (at.wrapping_mul(2_654_435_761) >> 24) as u8).collect());
+    let served = content.clone();
+    let mock = Mock::tls(["api.test"]).respond(move |request| match request.path() {
+        "/204" => reply::text(204, ""),
+        "/304" => reply::text(304, "").with_header("etag", "\"v1\""),
+        "/large" => reply::text(200, served.to_vec()),
+        _ => reply::text(200, request.body_sha256()),
+    });
+    let agent = Agent::builder().upstream(&mock).start();
+    agent.add_api_provider(CURL);
+    agent.idle_sandbox("dev", &["--provider", "api"]);
+    let (digest, _) = (sha256(&*content), agent.work_file("large", &*content));
+
+    for way in [
+        &["--http1.1", "-H", "Expect: 100-continue"][..],
+        &["--http1.1", "-H", "Transfer-Encoding: chunked"],
+        &["--http2"],
+    ] {
+        assert_eq!(
+            agent.curl("dev", &[way, &["-T", "large", "https://api.test/up"]].concat()).ok(),
+            digest,
+            "{way:?}"
+        );
+        assert!(mock.take_requests()[0].mentions(SECRET));
+    }
+    for version in ["--http1.1", "--http2"] {
+        agent.curl("dev", &[version, "-o", "copy", "https://api.test/large"]).ok();
+        assert_eq!(sha256(fs::read(agent.workdir().join("copy")).unwrap()), digest);
+        let head = agent.curl("dev", &[version, "-I", "https://api.test/large"]).ok();
+        assert!(head.contains(&format!("content-length: {size}")), "{head}");
+        assert_eq!(agent.curl("dev", &[version, "-I", "https://refused.test/"]).status, 403);
+        let arguments = [
+            CURL,
+            "-sS",
+            version,
+            "-w",
+            "%{http_code} %{num_connects};",
+            "https://api.test/{204,304,204}",
+        ];
+        assert_eq!(agent.exec("dev", arguments).run().success().stdout, "204 1;304 0;204 0;");
+    }
+}
+
+#[test]
+fn a_stream_is_not_cut_while_silent_and_a_broken_one_never_looks_whole() {
+    requires!(root, "curl");
+    let go_on = Arc::new(Notify::new());
+    let signal = go_on.clone();
+    let mock = Mock::tls(["api.test"]).serve(move |request| {
+        let (signal, path) = (signal.clone(), request.uri().path().to_owned());
+        async move {
+            let _ = request.into_body().collect().await;
+            reply::stream(async move |mut body| {
+                body.send_data("first\n".into()).await.unwrap();
+                signal.notified().await;
+                match path.as_str() {
+                    "/break" => body.abort("the server died".into()),
+                    _ => body
+                        .send_trailers(HeaderMap::from_iter([(
+                            "grpc-status".parse().unwrap(),
+                            0.into(),
+                        )]))
+                        .await
+                        .unwrap(),
+                }
+            })
+        }
+    });
+    let agent = Agent::builder().upstream(&mock).config("limits: {header_seconds: 1}").start();
+    open_sandbox(&agent, "{host: api.test, port: 443, protocol: rest, access: full}");
+    let stream = |version, path: &str| {
+        let mut running = agent
+            .exec(
+                "dev",
+                [CURL, "-sSN", "-D", "/dev/stderr", version, &format!("https://api.test/{path}")],
+            )
+            .spawn();
+        assert_eq!(running.read_line(), "first");
+        running
+    };
+    for version in ["--http1.1", "--http2"] {
+        let broken = stream(version, "break");
+        go_on.notify_one();
+        broken.wait().failure();
+
+        let silent = stream(version, "whole");
+        // This returns when the proxy gives up on a head, so its only clock has run out meanwhile.
+        agent.shell("dev", "exec 3<>/dev/tcp/api.test/443; printf 'GET / HT' >&3; cat <&3").run();
+        go_on.notify_one();
+        let whole = silent.wait().success();
+        assert!(version != "--http2" || whole.stderr.contains("grpc-status: 0"), "{whole}");
+    }
+}
+
+#[test]
+fn sockets_of_every_kind_are_captured_and_none_can_tell() {
+    requires!(root, PYTHON);
+    let smtp = TcpMock::start("mail.test", 25, "220 ready\n");
+    let agent = Agent::builder()
+        .upstream(&smtp)
+        .arg(format!("--connect-to=[2001:db8::7]:25:127.0.0.1:{}", smtp.local_port()))
+        .start();
+    open_sandbox(&agent, "{host: mail.test, port: 25}, {host: '2001:db8::7', port: 25}");
+    let program = r#"
+import socket, struct
+from socket import AF_INET, AF_INET6, SOCK_DGRAM, SOCK_STREAM
+
+address = socket.getaddrinfo("Mail.Test", 25, AF_INET, SOCK_STREAM, 0, socket.AI_ADDRCONFIG)[0][4][0]
+assert address.startswith("198.18."), address
+for family, host in [(AF_INET, address), (AF_INET6, "::ffff:" + address), (AF_INET6, "2001:db8::7")]:
+    with socket.socket(family) as client:
+        client.connect((host, 25))
+        assert client.getpeername()[:2] == (host, 25), client.getpeername()
+        assert client.recv(99) == b"220 ready\n"
+        client.sendall(b"echo")
+        client.shutdown(socket.SHUT_WR)
+        assert client.makefile().read() == "echo"
+
+query = b"\0\7\1\0\0\1\0\0\0\0\0\0\4mail\4test\0\0\1\0\1"
+for family, server in [(AF_INET, "192.0.2.53"), (AF_INET6, "2001:db8::53"), (AF_INET6, "::ffff:192.0.2.53")]:
+    with socket.socket(family, SOCK_DGRAM) as resolver:
+        resolver.sendto(query, (server, 53))
+        answer, source = resolver.recvfrom(512)
+        assert (source[:2], answer[-4:]) == ((server, 53), socket.inet_aton(address)), source
+with socket.create_connection(("192.0.2.53", 53)) as resolver:
+    resolver.sendall(struct.pack(">H", len(query)) + query)
+    assert resolver.recv(512)[-4:] == socket.inet_aton(address)
+
+with socket.create_server(("127.0.0.1", 3000)) as own, socket.create_connection(("localhost", 3000)):
+    own.accept()
+"#;
+    agent.python("dev", program).run().success();
+    assert_eq!(smtp.connections(), 3);
+}
+
+#[test]
+fn only_a_websocket_is_upgraded_and_its_first_frame_is_not_lost() {
+    requires!(root, PYTHON, "curl");
+    let socket = WebSocketEcho::start(Mock::plain(["ws.test"]), Some("hello"));
+    let plain = Mock::plain(["plain.test"]).start();
+    let agent = Agent::builder().upstream(&socket).upstream(&plain).start();
+    open_sandbox(
+        &agent,
+        "{host: ws.test, port: 80, protocol: websocket, access: full}, {host: plain.test, port: 80, access: read-only}",
+    );
+    let program = r#"
+import socket
+client = socket.create_connection(("ws.test", 80))
+client.sendall(b"GET / HTTP/1.1\r\nHost: ws.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
+               b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n")
+reply = client.makefile("rb")
+assert b" 101 " in reply.readline()
+while reply.readline() != b"\r\n":
+    pass
+assert reply.read(7) == b"\x81\x05hello"
+"#;
+    agent.python("dev", program).run().success();
+
+    assert_eq!(agent.curl("dev", &["--http2", "http://plain.test/"]).ok(), "ok");
+    assert_eq!(
+        (plain.last_request().header("upgrade"), plain.last_request().header("http2-settings")),
+        (None, None)
+    );
+    agent.curl("dev", &["-d", "x", "http://plain.test/"]).refused(403, "request_not_allowed");
+    assert_eq!(plain.requests().len(), 1);
+}
