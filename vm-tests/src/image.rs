@@ -25,13 +25,8 @@ const WRITTEN_FILES: [(&str, &str); 6] = [
 pub struct Image(pub(crate) PathBuf);
 
 impl Image {
-    /// Packs one in `folder` that runs the tests whose names contain `filter`.
-    pub fn pack(
-        folder: &Path,
-        keyfence: &Path,
-        tests: &Path,
-        filter: Option<&str>,
-    ) -> Result<Self> {
+    /// Packs one in `folder` that runs the tests whose names contain any of `filters`, or all.
+    pub fn pack(folder: &Path, keyfence: &Path, tests: &Path, filters: &[&str]) -> Result<Self> {
         let staging = folder.join("initramfs");
         let mut initramfs = Tree::new(&staging)?;
         initramfs.copy(BUSYBOX.as_ref(), "/busybox".as_ref())?;
@@ -46,7 +41,7 @@ impl Image {
         guest.copy(keyfence, "/opt/keyfence/keyfence".as_ref())?;
         guest.copy(tests, "/opt/keyfence/e2e".as_ref())?;
         guest.add_libraries()?;
-        guest.write("/opt/keyfence/filter", filter.unwrap_or_default())?;
+        guest.write("/opt/keyfence/filter", &filters.join(" "))?;
         WRITTEN_FILES.into_iter().try_for_each(|(path, text)| guest.write(path, text))?;
 
         let image = folder.join("initramfs.cpio");

@@ -19,7 +19,7 @@ Usage: cargo xtask TASK
   test                    Run the lints and the unit, end-to-end and VM tests
   lint                    Run only the lints
   e2e [FILTER]            Run only the end-to-end tests, on this kernel
-  vm-test [--kernel FILE|6.1|6.12]... [FILTER]
+  vm-test [--kernel FILE|6.1|6.12]... [FILTER]...
                           Run the end-to-end tests in QEMU
   build-ebpf [--check]    Rebuild the committed eBPF object, or check that it is current
   setup                   Install the packages that the tests need";

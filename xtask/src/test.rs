@@ -9,6 +9,11 @@ use crate::cargo::{Built, END_TO_END, Workspace};
 use crate::shell::{self, Run, announce, as_root, target_folder};
 use crate::{ebpf, lint, setup};
 
+/// The end-to-end tests whose outcome depends on the kernel. Emulation is slow, so `test` runs only
+/// these in the virtual machines; `vm-test` runs the others there too.
+const KERNEL_FACING: [&str; 5] =
+    ["main_job::", "containment::", "faults::", "oci::", "relay::sockets"];
+
 pub fn all() -> Result<()> {
     setup::everything()?;
     let workspace = Workspace { bpf_object: ebpf::check()? };
@@ -25,7 +30,7 @@ pub fn all() -> Result<()> {
     if ARCH != "x86_64" {
         return shell::skip("the VM tests: they need an x86_64 host");
     }
-    run_in_machines(&built, &Kernel::debian(), None)
+    run_in_machines(&built, &Kernel::debian(), &KERNEL_FACING)
 }
 
 pub fn on_host(arguments: &[&str]) -> Result<()> {
@@ -34,13 +39,13 @@ pub fn on_host(arguments: &[&str]) -> Result<()> {
 }
 
 pub fn in_machines(options: &[&str]) -> Result<()> {
-    let (mut kernels, mut filter) = (Vec::new(), None);
+    let (mut kernels, mut filters) = (Vec::new(), Vec::new());
     let mut options = options.iter().copied();
     while let Some(option) = options.next() {
         match option {
             "--kernel" => kernels.push(options.next().context("--kernel needs a value")?.parse()?),
-            _ if option.starts_with('-') || filter.is_some() => bail!("unexpected `{option}`"),
-            _ => filter = Some(option),
+            _ if option.starts_with('-') => bail!("unexpected `{option}`"),
+            _ => filters.push(option),
         }
     }
     if kernels.is_empty() {
@@ -48,7 +53,7 @@ pub fn in_machines(options: &[&str]) -> Result<()> {
     }
     ensure!(ARCH == "x86_64", "the VM tests need an x86_64 host");
     setup::debian(&[setup::BUILD, setup::DEMO, setup::VM])?;
-    run_in_machines(&Workspace::default().build_programs()?, &kernels, filter)
+    run_in_machines(&Workspace::default().build_programs()?, &kernels, &filters)
 }
 
 pub fn demo() -> Result<()> {
@@ -61,11 +66,11 @@ fn run_on_host(built: &Built, arguments: &[&str]) -> Result<()> {
     as_root(built.test(END_TO_END)?).args(arguments).run()
 }
 
-fn run_in_machines(built: &Built, kernels: &[Kernel], filter: Option<&str>) -> Result<()> {
+fn run_in_machines(built: &Built, kernels: &[Kernel], filters: &[&str]) -> Result<()> {
     let folder = target_folder().join("vm");
     announce("Packing the virtual machines' files");
     let image =
-        Image::pack(&folder, &built.program("keyfence")?, &built.test(END_TO_END)?, filter)?;
+        Image::pack(&folder, &built.program("keyfence")?, &built.test(END_TO_END)?, filters)?;
     for kernel in kernels {
         announce(&format!("Running the end-to-end tests on {kernel}"));
         keyfence_vm_tests::boot(&kernel.fetch(&folder)?, &image)

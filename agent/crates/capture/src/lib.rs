@@ -3,6 +3,7 @@
 //! [`Capture`] needs root. [`Tags`] needs only the descriptor that `Capture` hands out.
 
 mod bpf;
+mod btf;
 mod lineage;
 mod offsets;
 mod programs;

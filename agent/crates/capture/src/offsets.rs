@@ -2,18 +2,17 @@
 //!
 //! Rust's eBPF target has no CO-RE relocations, so the offsets are passed in as a constant.
 
-use btf_rs::{Btf, Struct, Type};
 use keyfence_abi::Offsets;
 
-use crate::Error;
+use crate::{Error, btf::Btf};
 
 pub const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";
 
 pub fn of_running_kernel() -> Result<Offsets, Error> {
     let btf = std::fs::read(BTF_PATH).map_err(|error| Error::Btf(error.to_string()))?;
-    let btf = Btf::from_bytes(&btf).map_err(|error| Error::Btf(error.to_string()))?;
+    let btf = Btf::parse(&btf).ok_or_else(|| Error::Btf("its format is not known".into()))?;
     let at = |structure, field| {
-        offset(&btf, structure, field).ok_or(Error::MissingField { structure, field })
+        btf.offset(structure, field).ok_or(Error::MissingField { structure, field })
     };
     // The change time was renamed in Linux 6.6, and split in two in 6.11.
     let ctime = |split, renamed, original| {
@@ -50,40 +49,4 @@ pub fn of_running_kernel() -> Result<Offsets, Error> {
         mount_mountpoint: at("mount", "mnt_mountpoint")?,
         mount_ns: at("mount", "mnt_ns")?,
     })
-}
-
-/// The offset of `field`, which may be a dotted path through embedded structs.
-fn offset(btf: &Btf, structure: &str, field: &str) -> Option<u32> {
-    let candidates = btf.resolve_types_by_name(structure).ok()?;
-    candidates.into_iter().find_map(|root| {
-        let (bits, _) = field.split('.').try_fold((0, root), |(bits, outer), name| {
-            let (further, inner) = member(btf, &composite(btf, outer)?, name)?;
-            Some((bits + further, inner))
-        })?;
-        Some(bits / 8)
-    })
-}
-
-/// The bit offset and type of a member, which may hide in anonymous structs and unions.
-fn member(btf: &Btf, outer: &Struct, name: &str) -> Option<(u32, Type)> {
-    outer.members.iter().find_map(|candidate| {
-        let kind = || btf.resolve_chained_type(candidate).ok();
-        match btf.resolve_name(candidate).unwrap_or_default().as_str() {
-            "" => member(btf, &composite(btf, kind()?)?, name)
-                .map(|(bits, kind)| (candidate.bit_offset() + bits, kind)),
-            found if found == name => Some((candidate.bit_offset(), kind()?)),
-            _ => None,
-        }
-    })
-}
-
-/// The struct or union behind any typedefs and qualifiers.
-fn composite(btf: &Btf, kind: Type) -> Option<Struct> {
-    match kind {
-        Type::Struct(found) | Type::Union(found) => Some(found),
-        Type::Const(_) | Type::Volatile(_) | Type::Typedef(_) => {
-            composite(btf, btf.resolve_chained_type(kind.as_btf_type()?).ok()?)
-        }
-        _ => None,
-    }
 }

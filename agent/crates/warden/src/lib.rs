@@ -50,7 +50,7 @@ impl Warden {
     pub fn start(settings: Settings) -> Result<Self> {
         let hierarchy = Hierarchy::find()?;
         let capture = Capture::load()?;
-        // Parsing the kernel's types took tens of megabytes.
+        // Parsing the kernel's types took megabytes.
         sys::trim_heap();
         Ok(Self { sandboxes: Sandboxes::adopt(settings, hierarchy, capture)? })
     }
