@@ -58,7 +58,7 @@ impl<'a> Btf<'a> {
             .iter()
             .filter(|found| found.kind == STRUCT && self.is_named(found.name, structure));
         candidates.find_map(|root| {
-            let follow = |(bits, outer): (u32, Type), name| {
+            let follow = |(bits, outer): (u32, Type<'a>), name| {
                 self.member(outer, name, 0).map(|(more, inner)| (bits + more, inner))
             };
             field.split('.').try_fold((0, *root), follow).map(|(bits, _)| bits / 8)
