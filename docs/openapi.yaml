@@ -1,2 +1,951 @@
 openapi: 3.1.0
-paths: {}
+info:
+  title: Keyfence control API
+  version: "1"
+  description: HTTP/1.1 on the Unix socket /run/keyfence/agent.sock. See api.md.
+  license: {name: Apache-2.0, identifier: Apache-2.0}
+
+paths:
+  /v1/status:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: status
+      summary: Describe the agent
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Status'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/metrics:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: metrics
+      summary: Read the metrics (root only)
+      responses:
+        '200': {$ref: '#/components/responses/Metrics'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/logs:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: agentLog
+      summary: Read the agent's own log (root only)
+      parameters:
+        - {$ref: '#/components/parameters/follow'}
+        - {$ref: '#/components/parameters/since'}
+        - {$ref: '#/components/parameters/denied'}
+      responses:
+        '200': {$ref: '#/components/responses/Log'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/policy:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: getGlobalPolicy
+      summary: Show the global policy
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Policy'}}
+        default: {$ref: '#/components/responses/Problem'}
+    put:
+      operationId: setGlobalPolicy
+      summary: Set the global policy (root only)
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Policy'}}}
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: deleteGlobalPolicy
+      summary: Remove the global policy (root only)
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/profiles:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: listProfiles
+      summary: List profiles
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ProfileSummary'}}}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: registerProfile
+      summary: Register or replace a profile
+      parameters:
+        - {$ref: '#/components/parameters/shared'}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/ProfileText'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Registered'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/profiles/{id}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/id'}
+    get:
+      operationId: getProfile
+      summary: Export a profile
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ProfileText'}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: removeProfile
+      summary: Remove a registered profile
+      parameters:
+        - {$ref: '#/components/parameters/shared'}
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/providers:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: listProviders
+      summary: List providers
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ProviderSummary'}}}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: createProvider
+      summary: Verify and store a provider
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/NewProvider'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/CreateReport'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/providers/{name}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: getProvider
+      summary: Show a provider, without its secrets
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ProviderSummary'}}
+        default: {$ref: '#/components/responses/Problem'}
+    patch:
+      operationId: updateProvider
+      summary: Change credentials or config
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/ProviderUpdate'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ProviderSummary'}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: deleteProvider
+      summary: Delete a provider
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/providers/{name}/refresh:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: refreshStatus
+      summary: Show how each credential is refreshed
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/RefreshStatus'}}}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: rotate
+      summary: Refresh now
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Rotated'}}
+        default: {$ref: '#/components/responses/Problem'}
+    patch:
+      operationId: configureRefresh
+      summary: Bound a token's lifetime
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/RefreshConfig'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/RefreshChange'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/logins:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    post:
+      operationId: startLogin
+      summary: Begin an OAuth login
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/NewLogin'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Login'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/logins/{id}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/id'}
+    post:
+      operationId: finishLogin
+      summary: Finish a login
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Redirect'}}}
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/containers:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    post:
+      operationId: enlistContainer
+      summary: Confine a container that has not started (root only)
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/NewContainer'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Launched'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/containers/plan:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    post:
+      operationId: planContainer
+      summary: Say what must go into a container's bundle
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Access'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ContainerPlan'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: listSandboxes
+      summary: List running sandboxes and containers
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Sandbox'}}}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: createSandbox
+      summary: Make a sandbox, which waits on its socket for a command
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/NewSandbox'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Launched'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: getSandbox
+      summary: Show a sandbox
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Sandbox'}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: deleteSandbox
+      summary: End a sandbox and all its processes
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Ended'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/providers:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: attachedProviders
+      summary: List attached providers
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/ProviderSummary'}}}
+        default: {$ref: '#/components/responses/Problem'}
+    post:
+      operationId: attach
+      summary: Attach providers
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Attach'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Attached'}}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/providers/{provider}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+      - {$ref: '#/components/parameters/provider'}
+    delete:
+      operationId: detach
+      summary: Detach a provider
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ProviderSummary'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/policy:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: getPolicy
+      summary: Show the policy, layer by layer
+      parameters:
+        - {$ref: '#/components/parameters/cedar'}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/PolicyView'}}
+        default: {$ref: '#/components/responses/Problem'}
+    put:
+      operationId: setPolicy
+      summary: Replace the user's layer
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Policy'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/PolicyChange'}}
+        default: {$ref: '#/components/responses/Problem'}
+    patch:
+      operationId: updatePolicy
+      summary: Edit the user's layer
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/PolicyUpdate'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/PolicyChange'}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/revisions:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: listRevisions
+      summary: List the policy's revisions
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Revision'}}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/drafts:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: listDrafts
+      summary: List the rules drafted from refusals
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Suggestion'}}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/drafts/{id}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+      - {$ref: '#/components/parameters/id'}
+    post:
+      operationId: approveDraft
+      summary: Approve a draft
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Approval'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/PolicyChange'}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: rejectDraft
+      summary: Reject a draft
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/logs:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: sandboxLog
+      summary: Read the log of a running or ended sandbox
+      parameters:
+        - {$ref: '#/components/parameters/follow'}
+        - {$ref: '#/components/parameters/since'}
+        - {$ref: '#/components/parameters/denied'}
+      responses:
+        '200': {$ref: '#/components/responses/Log'}
+        default: {$ref: '#/components/responses/Problem'}
+
+components:
+  parameters:
+    user:
+      name: keyfence-user
+      in: header
+      description: The uid that root acts for
+      schema: {type: integer}
+    name:
+      name: name
+      in: path
+      required: true
+      description: A name. A sandbox's id will also do
+      schema: {type: string}
+    id:
+      name: id
+      in: path
+      required: true
+      description: As it was listed or returned
+      schema: {type: string}
+    provider:
+      name: provider
+      in: path
+      required: true
+      description: A provider's name
+      schema: {type: string}
+    shared:
+      name: shared
+      in: query
+      description: For every user (root only)
+      schema: {type: boolean}
+    cedar:
+      name: cedar
+      in: query
+      description: Include the Cedar text
+      schema: {type: boolean}
+    follow:
+      name: follow
+      in: query
+      description: Wait for new events until the log ends
+      schema: {type: boolean}
+    since:
+      name: since
+      in: query
+      description: Leave out earlier events
+      schema: {type: string, format: date-time}
+    denied:
+      name: denied
+      in: query
+      description: Only refusals, what audit mode let pass, and notes of loss
+      schema: {type: boolean}
+
+  responses:
+    Done:
+      description: OK
+      content: {application/json: {schema: {type: 'null'}}}
+    Log:
+      description: One OCSF event on each line
+      content: {application/jsonl: {schema: {type: string}}}
+    Metrics:
+      description: OpenMetrics text
+      content: {application/openmetrics-text: {schema: {type: string}}}
+    Problem:
+      description: Why it was not done
+      content: {application/json: {schema: {$ref: '#/components/schemas/Problem'}}}
+
+  schemas:
+    Problem:
+      type: object
+      required: [error, message]
+      properties:
+        error: {type: string, enum: [invalid, forbidden, not_found, conflict, risky, foreign_redirect, upstream, credential_rejected, unverifiable, failed]}
+        message: {type: string}
+    Status:
+      type: object
+      required: [version, pid, worker_pid, sandboxes, providers, global_policy]
+      properties:
+        version: {type: string}
+        pid: {type: integer, description: The root process}
+        worker_pid: {type: integer}
+        sandboxes: {type: integer}
+        providers: {type: integer}
+        global_policy: {type: boolean}
+    Pairs:
+      description: Names and values, in order
+      type: array
+      items: {type: array, items: {type: string}, minItems: 2, maxItems: 2}
+    Policy:
+      $ref: ../policies/policy.schema.json
+    ProfileText:
+      type: object
+      required: [yaml]
+      properties:
+        yaml: {type: string, description: A file that follows profiles/profile.schema.json}
+    Registered:
+      type: object
+      required: [id, sandboxes]
+      properties:
+        id: {type: string}
+        sandboxes: {type: array, items: {type: string}, description: Those whose policy changed with it}
+    ProfileSummary:
+      type: object
+      required: [id, description, category, endpoints, binaries, deny_rules]
+      properties:
+        id: {type: string}
+        description: {type: string}
+        category: {type: string}
+        endpoints: {type: array, items: {$ref: '#/components/schemas/EndpointSummary'}}
+        binaries: {type: array, items: {type: string}}
+        deny_rules: {type: integer}
+        inference: {type: [string, 'null'], description: The base URL behind inference.local}
+    EndpointSummary:
+      type: object
+      required: [address, access, protocol, enforcement, deny_rules]
+      properties:
+        address: {type: string}
+        access: {type: string}
+        protocol: {type: string}
+        enforcement: {type: string, enum: [enforce, audit]}
+        deny_rules: {type: integer}
+    Inputs:
+      type: object
+      properties:
+        credentials: {$ref: '#/components/schemas/Pairs', description: 'Secrets in the clear, by variable, credential or refresh material'}
+        config: {type: object, additionalProperties: {type: string}}
+        login_files: {type: object, additionalProperties: {type: string}, description: 'The file to import, by credential'}
+    NewProvider:
+      type: object
+      required: [name, type, inputs]
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        type: {type: string, description: A profile's id}
+        inputs: {$ref: '#/components/schemas/Inputs'}
+        login: {type: [string, 'null'], description: A finished login that supplies the refresh token}
+        no_verify: {type: boolean}
+    ProviderUpdate:
+      type: object
+      required: [inputs]
+      additionalProperties: false
+      properties:
+        inputs: {$ref: '#/components/schemas/Inputs'}
+        login: {type: [string, 'null']}
+    CreateReport:
+      type: object
+      required: [provider, steps]
+      properties:
+        provider: {$ref: '#/components/schemas/ProviderSummary'}
+        steps: {type: array, items: {$ref: '#/components/schemas/Step'}}
+    Step:
+      type: object
+      required: [step]
+      properties:
+        step: {type: string, enum: [imported, refreshed, verified, warning]}
+        path: {type: string}
+        scopes: {type: array, items: {type: string}}
+        host: {type: string}
+        expires_in: {type: [integer, 'null']}
+        message: {type: string}
+    ProviderSummary:
+      type: object
+      required: [name, type, config, credentials, scopes, verified, profile]
+      properties:
+        name: {type: string}
+        type: {type: string}
+        config: {type: object, additionalProperties: {type: string}}
+        credentials: {type: array, items: {$ref: '#/components/schemas/CredentialSummary'}}
+        scopes: {type: array, items: {type: string}}
+        verified: {type: boolean}
+        profile: {$ref: '#/components/schemas/ProfileSummary'}
+    CredentialSummary:
+      type: object
+      required: [name, env_vars, via, strategy]
+      properties:
+        name: {type: string}
+        env_vars: {type: array, items: {type: string}}
+        masked: {type: [string, 'null'], description: The tail of a static value}
+        via: {type: string, description: Where it goes in a request}
+        strategy: {$ref: '#/components/schemas/Strategy'}
+        issuer: {type: [string, 'null']}
+        timing: {oneOf: [{$ref: '#/components/schemas/Timing'}, {type: 'null'}]}
+        source: {type: [string, 'null'], description: The login file that it shares with a tool}
+    Strategy:
+      type: string
+      enum: [static, external, oauth2, oauth2_client_credentials, oidc, google_service_account_jwt, aws_sts_assume_role]
+    Timing:
+      type: object
+      required: [lead_time, max_lifetime]
+      properties:
+        lead_time: {type: integer, description: Seconds}
+        max_lifetime: {type: integer, description: 'Seconds, or 0 for no bound'}
+    RefreshStatus:
+      type: object
+      required: [provider, credential, strategy, status, failures, as_of]
+      properties:
+        provider: {type: string}
+        credential: {type: string}
+        strategy: {$ref: '#/components/schemas/Strategy'}
+        status: {type: string, enum: [healthy, pending, retrying, degraded, expired, login-required]}
+        issuer: {type: [string, 'null']}
+        timing: {oneOf: [{$ref: '#/components/schemas/Timing'}, {type: 'null'}]}
+        last_refresh: {type: [string, 'null'], format: date-time}
+        next_refresh: {type: [string, 'null'], format: date-time}
+        expires_at: {type: [string, 'null'], format: date-time}
+        failures: {type: integer}
+        last_error: {type: [string, 'null']}
+        as_of: {type: string, format: date-time}
+    Rotated:
+      type: object
+      required: [credentials, sandboxes]
+      properties:
+        credentials: {type: array, items: {$ref: '#/components/schemas/RefreshStatus'}}
+        sandboxes: {type: integer, description: How many have the provider attached}
+    RefreshConfig:
+      type: object
+      required: [max_lifetime]
+      properties:
+        max_lifetime: {type: integer, description: Seconds}
+    RefreshChange:
+      type: object
+      required: [credentials, sandboxes]
+      properties:
+        credentials: {type: array, items: {$ref: '#/components/schemas/Reconfigured'}}
+        sandboxes: {type: integer}
+    Reconfigured:
+      type: object
+      required: [previous_max_lifetime, status]
+      properties:
+        previous_max_lifetime: {type: integer}
+        status: {$ref: '#/components/schemas/RefreshStatus'}
+    NewLogin:
+      type: object
+      required: [name, inputs]
+      additionalProperties: false
+      properties:
+        name: {type: string}
+        type: {type: [string, 'null'], description: For a provider that does not exist yet}
+        inputs: {$ref: '#/components/schemas/Inputs'}
+        port: {type: [integer, 'null'], description: 'Where the browser comes back on loopback. Without it, a device code is used'}
+    Login:
+      type: object
+      required: [id]
+      properties:
+        id: {type: string}
+        url: {type: [string, 'null']}
+        device: {oneOf: [{$ref: '#/components/schemas/DevicePrompt'}, {type: 'null'}]}
+    DevicePrompt:
+      type: object
+      required: [url, user_code]
+      properties:
+        url: {type: string}
+        user_code: {type: string}
+    Redirect:
+      type: object
+      properties:
+        target: {type: string, description: The request target with which the browser came back}
+    Prove:
+      type: string
+      enum: ['off', warn, strict]
+    Access:
+      type: object
+      additionalProperties: false
+      properties:
+        name: {type: [string, 'null']}
+        providers: {type: array, items: {type: string}}
+        policy: {oneOf: [{$ref: '#/components/schemas/Policy'}, {type: 'null'}]}
+        prove: {$ref: '#/components/schemas/Prove'}
+        owner_home: {type: [string, 'null'], description: What ~ means in a profile}
+    NewSandbox:
+      type: object
+      additionalProperties: false
+      properties:
+        access: {$ref: '#/components/schemas/Access'}
+        command: {type: array, items: {type: string}, description: 'Recorded, not started'}
+        user: {type: [string, 'null'], description: 'USER or USER:GROUP'}
+        workdir: {type: string, description: A path with no symlink in it}
+        workdir_owner: {type: [integer, 'null']}
+        search_path: {type: array, items: {type: string}, description: Where the caller finds programs}
+        environment: {$ref: '#/components/schemas/Pairs'}
+        read: {type: array, items: {type: string}}
+        write: {type: array, items: {type: string}}
+        home: {type: [string, 'null'], description: A host folder to mount as the home}
+        limits: {$ref: '#/components/schemas/Limits'}
+        learn: {type: boolean}
+    Limits:
+      type: object
+      properties:
+        memory: {type: [integer, 'null'], description: Bytes}
+        pids: {type: [integer, 'null']}
+    User:
+      type: object
+      required: [uid, gid, groups]
+      properties:
+        uid: {type: integer}
+        gid: {type: integer}
+        groups: {type: array, items: {type: integer}}
+    NewContainer:
+      type: object
+      required: [access, container_id, container, command, visible]
+      additionalProperties: false
+      properties:
+        access: {$ref: '#/components/schemas/Access'}
+        container_id: {type: string, description: The runtime's name for it}
+        container: {$ref: '#/components/schemas/Container'}
+        command: {type: array, items: {type: string}}
+        visible: {type: array, items: {type: string}, description: The host paths that it can see}
+    Container:
+      type: object
+      required: [pid, root, user]
+      properties:
+        pid: {type: integer, description: 'Its only process, as the host numbers it'}
+        root: {type: string, description: 'Its root filesystem, to which it has not switched yet'}
+        user: {$ref: '#/components/schemas/User'}
+        writable: {type: [array, 'null'], items: {type: string}, description: 'The paths that Landlock lets it write, or null without Landlock'}
+    ContainerPlan:
+      type: object
+      required: [ca, environment, grants, include_workdir, landlock_optional]
+      properties:
+        ca: {type: string, description: The PEM certificate that it must trust}
+        environment: {$ref: '#/components/schemas/Pairs'}
+        grants: {type: array, items: {$ref: '#/components/schemas/Grant'}}
+        include_workdir: {type: boolean}
+        landlock_optional: {type: boolean}
+    Grant:
+      type: object
+      required: [path, access, need]
+      properties:
+        path: {type: string}
+        access: {type: string, enum: [Read, Write]}
+        need: {type: string, enum: [Optional, Expected, Required]}
+    Sandbox:
+      type: object
+      required: [name, id, owner, user, created, command, workdir, providers, routes, revision, socket, environment]
+      properties:
+        name: {type: string}
+        id: {type: string}
+        owner: {type: integer}
+        user: {$ref: '#/components/schemas/User'}
+        created: {type: string, format: date-time}
+        command: {type: array, items: {type: string}}
+        workdir: {type: string}
+        container_id: {type: [string, 'null']}
+        providers: {type: array, items: {type: string}}
+        routes: {type: array, items: {$ref: '#/components/schemas/Route'}}
+        revision: {type: integer}
+        socket: {type: string, description: Where its first process takes commands}
+        environment: {$ref: '#/components/schemas/Pairs', description: For a command that starts now}
+    Route:
+      type: object
+      required: [provider, prefix, host, protocols]
+      properties:
+        provider: {type: string}
+        prefix: {type: string, description: Its first segment under inference.local}
+        host: {type: string}
+        protocols: {type: array, items: {type: string}}
+    Launched:
+      type: object
+      required: [sandbox, providers, notices, findings]
+      properties:
+        sandbox: {$ref: '#/components/schemas/Sandbox'}
+        providers: {type: array, items: {$ref: '#/components/schemas/ProviderSummary'}}
+        notices: {type: array, items: {type: string}}
+        findings: {type: array, items: {$ref: '#/components/schemas/Finding'}}
+    Finding:
+      type: object
+      required: [risk, message, witnesses]
+      properties:
+        risk: {type: string, description: A code of docs/prove.md}
+        message: {type: string}
+        provider: {type: [string, 'null']}
+        origin: {type: [object, 'null'], description: The entry to look at}
+        witnesses: {type: array, items: {type: object}, description: Lines for `policy check --batch`}
+    Ended:
+      type: object
+      required: [name, refusals, suggestions, notices]
+      properties:
+        name: {type: string}
+        refusals: {type: integer}
+        suggestions: {type: array, items: {$ref: '#/components/schemas/Suggestion'}}
+        learned: {oneOf: [{$ref: '#/components/schemas/Policy'}, {type: 'null'}]}
+        notices: {type: array, items: {type: string}}
+    Suggestion:
+      type: object
+      required: [id, binary, host, port, endpoints, count]
+      properties:
+        id: {type: string}
+        binary: {type: string}
+        host: {type: string}
+        port: {type: integer}
+        endpoints: {type: array, items: {$ref: ../policies/policy.schema.json#/$defs/Endpoint}}
+        count: {type: integer, description: How many refusals it stands for}
+        profile: {type: [string, 'null'], description: One that would allow it too}
+    Attach:
+      type: object
+      required: [providers]
+      properties:
+        providers: {type: array, items: {type: string}}
+    Attached:
+      type: object
+      required: [provider, environment]
+      properties:
+        provider: {$ref: '#/components/schemas/ProviderSummary'}
+        environment: {$ref: '#/components/schemas/Pairs'}
+    PolicyView:
+      type: object
+      required: [revision, base, layers, links, setting]
+      properties:
+        revision: {type: integer}
+        base: {$ref: '#/components/schemas/Policy', description: The parts that were fixed at creation}
+        layers: {$ref: '#/components/schemas/Layers'}
+        links: {type: object, additionalProperties: {type: string}, description: Where listed binaries lead}
+        setting: {$ref: '#/components/schemas/Setting'}
+        cedar: {type: [string, 'null']}
+    Layers:
+      type: object
+      required: [providers, user]
+      properties:
+        providers: {type: object, additionalProperties: {$ref: ../policies/policy.schema.json#/$defs/Entry}}
+        user: {type: object, additionalProperties: {$ref: ../policies/policy.schema.json#/$defs/Entry}}
+        global: {type: [object, 'null'], additionalProperties: {$ref: ../policies/policy.schema.json#/$defs/Entry}}
+    Setting:
+      type: object
+      description: What the prover needs besides the policy
+      required: [credentials, writable]
+      properties:
+        credentials: {type: array, items: {type: object}, description: Where each credential may go}
+        writable: {type: array, items: {type: string}}
+    PolicyUpdate:
+      type: object
+      required: [update]
+      additionalProperties: false
+      properties:
+        update: {$ref: '#/components/schemas/Update'}
+        dry_run: {type: boolean}
+    Update:
+      type: object
+      properties:
+        add_endpoints: {type: array, items: {$ref: ../policies/policy.schema.json#/$defs/Endpoint}}
+        binaries: {type: array, items: {type: string}, description: Who the additions are for}
+        rule_name: {type: [string, 'null'], description: The entry to change}
+        add_allow: {type: array, items: {$ref: '#/components/schemas/PlacedRule'}}
+        add_deny: {type: array, items: {$ref: '#/components/schemas/PlacedRule'}}
+        remove_endpoints: {type: array, items: {$ref: '#/components/schemas/Place'}}
+        remove_rules: {type: array, items: {type: string}, description: Entries by name}
+    Place:
+      type: object
+      required: [host, port]
+      additionalProperties: false
+      properties:
+        host: {type: string}
+        port: {type: integer}
+    PlacedRule:
+      type: object
+      required: [place, rule]
+      additionalProperties: false
+      properties:
+        place: {$ref: '#/components/schemas/Place'}
+        rule: {$ref: ../policies/policy.schema.json#/$defs/Rule}
+    Approval:
+      type: object
+      properties:
+        prove: {oneOf: [{$ref: '#/components/schemas/Prove'}, {type: 'null'}]}
+    PolicyChange:
+      type: object
+      required: [revision, policy, notices, findings]
+      properties:
+        revision: {type: integer}
+        policy: {$ref: '#/components/schemas/Policy', description: 'The user''s layer as it now is, or would be'}
+        notices: {type: array, items: {type: string}}
+        findings: {type: array, items: {$ref: '#/components/schemas/Finding'}, description: The risks that the change brought}
+    Revision:
+      type: object
+      required: [revision, time, by, cause, providers, entries]
+      properties:
+        revision: {type: integer}
+        time: {type: string, format: date-time}
+        by: {type: integer, description: A uid}
+        cause: {type: string}
+        providers: {type: array, items: {type: string}}
+        entries: {type: array, items: {type: string}, description: The names of the user's entries}
