@@ -11,10 +11,11 @@ use aya_ebpf::{
 };
 use keyfence_abi::Peer;
 
-use crate::address::{is_local, load, mapped};
+use crate::address::{load, mapped};
 
 const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
 const ETH_P_IPV6: u32 = 0x86dd_u16.to_be() as u32;
+const LOOPBACK_DEVICE: u32 = 1;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const TCP_FLAGS: usize = 13;
@@ -67,11 +68,17 @@ impl Packet {
     }
 }
 
+/// By device and not by address: a socket can be told to send a loopback address out of another.
+#[inline(always)]
+fn is_on_loopback(context: &SkBuffContext) -> bool {
+    load!(context.skb.skb, ifindex) == LOOPBACK_DEVICE
+}
+
 #[cgroup_skb(ingress)]
 pub fn ingress(context: SkBuffContext) -> i32 {
-    if let Some(packet) = Packet::parse::<false>(&context)
+    if !is_on_loopback(&context)
+        && let Some(packet) = Packet::parse::<false>(&context)
         && packet.protocol == UDP
-        && !is_local(&packet.peer.address)
     {
         let _ = CALLERS.insert(Caller::new(&context, packet.peer), 1, BPF_ANY.into());
     }
@@ -80,15 +87,17 @@ pub fn ingress(context: SkBuffContext) -> i32 {
 
 #[cgroup_skb(egress)]
 pub fn egress(context: SkBuffContext) -> i32 {
+    if is_on_loopback(&context) {
+        return 1;
+    }
     let Some(packet) = Packet::parse::<true>(&context) else { return 0 };
-    let allowed = is_local(&packet.peer.address)
-        || match packet.protocol {
-            // Without its opening packet, no connection can start from here.
-            TCP => context
-                .load::<u8>(packet.transport + TCP_FLAGS)
-                .is_ok_and(|flags| flags & (SYN | ACK) != SYN),
-            UDP => CALLERS.get_ptr(Caller::new(&context, packet.peer)).is_some(),
-            _ => false,
-        };
-    allowed.into()
+    let is_reply = match packet.protocol {
+        // Without its opening packet, no connection can start from here.
+        TCP => context
+            .load::<u8>(packet.transport + TCP_FLAGS)
+            .is_ok_and(|flags| flags & (SYN | ACK) != SYN),
+        UDP => CALLERS.get_ptr(Caller::new(&context, packet.peer)).is_some(),
+        _ => false,
+    };
+    is_reply.into()
 }

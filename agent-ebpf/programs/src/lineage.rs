@@ -145,7 +145,7 @@ fn describe(scratch: &mut Scratch, task: Object, binprm: Object) -> Option<usize
         Some(length as u16)
     };
     // Even an empty copy needs a source that exists.
-let (path, path_length) = scratch.walk.path_of(task, file).unwrap_or((task.0, 0));
+    let (path, path_length) = scratch.walk.path_of(task, file).unwrap_or((task.0, 0));
     image.path_length = append(path, path_length)?;
     let name_length = read_name(&mut scratch.name, filename);
     image.name_length = append(scratch.name.as_ptr() as u64, name_length)?;

@@ -25,6 +25,7 @@ use keyfence_sandbox::{User, channel::Channel, confine::landlock, socket, sys};
 use keyfence_warden::{Settings, Warden};
 use nix::{
     sys::{
+        resource::{Resource, getrlimit, setrlimit},
         stat::{Mode, umask},
         wait::{WaitStatus, waitpid},
     },
@@ -63,6 +64,7 @@ pub fn run(paths: Paths, config: Config) -> Result<ExitCode> {
     };
 
     umask(Mode::from_bits_truncate(0o022));
+    raise_descriptor_limit()?;
     let consents = paths.state.join("consents");
     for (folder, mode) in
         [(&paths.state, 0o755), (&paths.run, 0o755), (&paths.data(), 0o700), (&consents, 0o700)]
@@ -120,6 +122,13 @@ pub fn run(paths: Paths, config: Config) -> Result<ExitCode> {
         Ok(WaitStatus::Exited(_, 0)) => ExitCode::SUCCESS,
         _ => ExitCode::FAILURE,
     })
+}
+
+/// A few sandboxes at their limits must not use up the descriptors of all the others.
+fn raise_descriptor_limit() -> nix::Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let set = |limit| setrlimit(Resource::RLIMIT_NOFILE, limit, limit);
+    set(hard.max(1 << 20)).or_else(|_| set(hard))
 }
 
 pub fn make_folder(path: &Path, mode: u32) -> Result<()> {

@@ -22,7 +22,7 @@ use nix::{
     sched::{CloneFlags, unshare},
     sys::{
         prctl,
-        resource::{Resource, getrlimit, setrlimit},
+        resource::{Resource, setrlimit},
         signal::Signal,
         stat::{Mode, umask},
     },
@@ -91,8 +91,6 @@ pub fn run(start: Start, listeners: Listeners) -> Result<()> {
 }
 
 fn confine(data: &Path, user: &User, parent: Pid) -> Result<()> {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
     umask(Mode::from_bits_truncate(0o077));
 

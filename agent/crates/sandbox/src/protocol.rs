@@ -30,6 +30,8 @@ pub struct Spawn {
     pub command: Vec<OsString>,
     pub environment: Vec<(OsString, OsString)>,
     pub umask: u32,
+    /// The caller's soft limit on descriptors. The agent's own would break programs that use `select`.
+    pub open_files: u64,
     /// Standard input, output and error.
     pub streams: [Stream; 3],
     /// Whether the sandbox ends with this command.

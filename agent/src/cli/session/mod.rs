@@ -24,6 +24,7 @@ use nix::{
     libc,
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
+        resource::{Resource, getrlimit},
         signal::{SigSet, Signal, raise},
         signalfd::{SfdFlags, SignalFd},
         stat::{Mode, umask},
@@ -98,8 +99,18 @@ impl Command {
     fn into_request(self, streams: [Stream; 3], detach: bool) -> Request {
         let mask = umask(Mode::empty());
         umask(mask);
+        let open_files =
+            getrlimit(Resource::RLIMIT_NOFILE).map_or(libc::FD_SETSIZE as u64, |(soft, _)| soft);
         let Self { arguments: command, environment, main } = self;
-        Request::Spawn(Spawn { command, environment, umask: mask.bits(), streams, main, detach })
+        Request::Spawn(Spawn {
+            command,
+            environment,
+            umask: mask.bits(),
+            open_files,
+            streams,
+            main,
+            detach,
+        })
     }
 }
 

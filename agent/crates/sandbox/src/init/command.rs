@@ -17,6 +17,7 @@ use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     pty::openpty,
     sys::{
+        resource::{Resource, getrlimit, setrlimit},
         signal::{SigSet, Signal, kill, killpg},
         signalfd::{SfdFlags, SignalFd},
         stat::{Mode, umask},
@@ -86,6 +87,9 @@ fn start(spawn: &Spawn, attached: Vec<OwnedFd>, terminal: Option<&OwnedFd>) -> i
     });
     let (program, arguments) = spawn.command.split_first().ok_or(io::ErrorKind::InvalidInput)?;
     umask(Mode::from_bits_truncate(spawn.umask));
+
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, spawn.open_files.min(most), most)?;
 
     let mut command = Command::new(program);
     command.args(arguments).env_clear().envs(spawn.environment.iter().cloned());

@@ -7,7 +7,7 @@ pub mod transfer;
 
 use std::{
     io,
-    net::TcpStream,
+    net::{SocketAddr, TcpStream},
     os::{
         fd::{AsFd, OwnedFd},
         unix::net::UnixListener,
@@ -66,7 +66,7 @@ fn build(spec: &Spec) -> Outcome {
     if spec.plan.user.uid == 0 || spec.plan.user.gid == 0 || spec.plan.user.groups.contains(&0) {
         return Err(Error::new("a sandbox never runs as user or group 0"));
     }
-    check_capture(spec)?;
+    check_capture(spec.canary)?;
     umask(Mode::from_bits_truncate(0o022));
     sethostname(&spec.plan.hostname).doing("set the host name")?;
     let rootfs::Root { rules, mut ready } = rootfs::build(spec)?;
@@ -93,8 +93,8 @@ fn build(spec: &Spec) -> Outcome {
 }
 
 /// Makes sure that the kernel programs act on this very process. Only they answer with `EPERM`.
-fn check_capture(spec: &Spec) -> Result<()> {
-    match TcpStream::connect_timeout(&spec.canary, Duration::from_secs(1)) {
+fn check_capture(canary: SocketAddr) -> Result<()> {
+    match TcpStream::connect_timeout(&canary, Duration::from_secs(1)) {
         Err(error) if error.raw_os_error() == Some(libc::EPERM) => Ok(()),
         _ => Err(Error::new("the eBPF programs are not in force in the sandbox's cgroup")),
     }
@@ -110,4 +110,18 @@ fn accompany(container: &Container, pidfd: &OwnedFd) -> Outcome {
     privilege::become_user(&container.user)?;
     seccomp::restrict_sandbox()?;
     Ok(Ready::default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_that_the_programs_do_not_act_on_is_noticed() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let canary = listener.local_addr().unwrap();
+        assert!(check_capture(canary).is_err());
+        drop(listener);
+        assert!(check_capture(canary).unwrap_err().to_string().contains("not in force"));
+    }
 }
