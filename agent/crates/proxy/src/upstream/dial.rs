@@ -90,7 +90,9 @@ impl Dialer {
             .find_map(|rule| Some((rule.apply(name, port)?, rule.names_address())));
         let ((host, port), chosen) = rule.unwrap_or(((name, port), false));
         let is_gateway = !chosen && destination.is_host_gateway();
-        let proxy = self.proxy.as_ref().filter(|proxy| !is_gateway && proxy.serves(host));
+        // An exception may name the destination, or the place to which `connect_to` moves it.
+        let proxy = self.proxy.as_ref();
+        let proxy = proxy.filter(|proxy| !is_gateway && proxy.serves(name) && proxy.serves(host));
 
         let resolved = if is_gateway {
             Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()])
