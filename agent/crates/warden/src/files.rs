@@ -4,11 +4,11 @@
 
 use std::{
     ffi::CString,
-    fs::{self, File},
+    fs::{self, File, Permissions},
     io::{self, Read, Write},
     os::{
         fd::OwnedFd,
-        unix::fs::{MetadataExt, OpenOptionsExt, fchown},
+        unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     },
     path::{Path, PathBuf},
 };
@@ -100,8 +100,11 @@ fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
     let staged = real.with_added_extension(format!("keyfence-{}", std::process::id()));
     let mut file = File::options().write(true).create_new(true).mode(0o600).open(&staged)?;
     let mut commit = || {
-        fchown(&file, Some(old.uid()), Some(old.gid()))?;
-        file.set_permissions(old.permissions())?;
+        fchown(&file, Some(old.uid()), None)?;
+        // The owner may not be in the file's group. Giving up would leave the tool a spent token,
+        // so the file changes group instead, and the new group gets no access.
+        let lost = if fchown(&file, None, Some(old.gid())).is_ok() { 0 } else { libc::S_IRWXG };
+        file.set_permissions(Permissions::from_mode(old.mode() & !lost))?;
         file.write_all(content)?;
         file.sync_all()?;
         fs::rename(&staged, &real)
