@@ -218,7 +218,9 @@ impl Slice {
     fn unmatched(&self, request: &Request) -> Cause {
         let mut origins: Vec<_> = self.inspecting().map(|site| Arc::clone(&site.origin)).collect();
         origins.dedup();
-        let keeps_slashes = self.inspecting().any(|site| site.endpoint.allow_encoded_slash);
+        let keeps_slashes = self
+            .inspecting()
+            .any(|site| site.endpoint.allow_encoded_slash && site.covers(request.path()));
         if request.has_encoded_slash() && !keeps_slashes {
             Cause::EncodedSlash(origins)
         } else {
