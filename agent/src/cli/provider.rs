@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Subcommand;
 use http::Method;
 use jiff::tz::TimeZone;
@@ -190,9 +190,17 @@ impl Command {
             }
             Self::Detach(Attachment { sandbox, providers, .. }) => {
                 let name = client.sandbox_name(sandbox)?;
-                for provider in providers {
-                    let detached = client
-                        .delete(&(client.sandbox_route(Some(name.clone()))? + &route(&provider)))?;
+                let within = client.sandbox_route(Some(name.clone()))?;
+                // Checked first, so that one wrong name detaches none of the others.
+                let attached: Vec<ProviderSummary> = client.get(&format!("{within}/providers"))?;
+                for provider in &providers {
+                    ensure!(
+                        attached.iter().any(|summary| summary.name == *provider),
+                        "provider '{provider}' is not attached to sandbox '{name}'"
+                    );
+                }
+                for provider in attached.iter().filter(|each| providers.contains(&each.name)) {
+                    let detached = client.delete(&(within.clone() + &route(&provider.name)))?;
                     show(&render::detached(&detached, &name));
                 }
             }
