@@ -10,11 +10,17 @@ credentials:
     env_vars: [DISCORD_BOT_TOKEN, DISCORD_TOKEN]
     required: true
     auth: { style: header, header_name: Authorization, prefix: "Bot " }
-    endpoints: [discord.com, gateway.discord.gg, "gateway-*.discord.gg"]
+    endpoints:
+      - discord.com
+      - gateway.discord.gg
+      - gateway-us-east1-b.discord.gg
+      - gateway-us-east1-c.discord.gg
+      - gateway-us-east1-d.discord.gg
 
 endpoints:
   - { host: discord.com, port: 443, path: /api/**, protocol: rest, access: read-write }
-  # A bot identifies itself in its first message, and resumes on a regional gateway.
+  # A bot identifies itself in its first message, and resumes on a regional gateway. The token
+  # goes only to those that are named above.
   - host: gateway.discord.gg
     port: 443
     protocol: websocket
