@@ -53,7 +53,7 @@ pub fn run(
     if method == Method::Device || method == Method::Auto && !has_display {
         match start(None) {
             Ok(login) => {
-                login.device.inspect(|prompt| notice(prompt));
+                login.device.inspect(|prompt| notice(prompt.to_string().trim()));
                 client.post::<()>(&format!("/logins/{}", login.id), &Redirect::default())?;
                 return Ok(login.id);
             }

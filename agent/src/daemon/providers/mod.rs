@@ -145,7 +145,9 @@ impl Agent {
                 }
                 CreateError::Verify(_) => "unverifiable",
             };
-            Failure::new(StatusCode::BAD_GATEWAY, code, render::create_failure(&error))
+            // Whoever prints an error indents it.
+            let message = render::create_failure(&error).trim().replace("\n  ", "\n");
+            Failure::new(StatusCode::BAD_GATEWAY, code, message)
         })?;
         self.hold(owner, created.live);
         self.note(caller, Action::Create, "provider", name);
