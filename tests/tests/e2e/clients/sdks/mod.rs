@@ -1,1 +1,14 @@
 //! Vendors' SDKs, and an authorisation server that is not ours.
+
+mod aws;
+mod conformance;
+mod github;
+mod models;
+mod oauth;
+
+use keyfence_tests::tools_folder;
+
+/// A path in the folder that `cargo xtask setup` fills.
+fn tool(path: &str) -> String {
+    tools_folder().join(path).display().to_string()
+}

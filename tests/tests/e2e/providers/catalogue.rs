@@ -1,0 +1,84 @@
+//! The built-in profiles, and the commands that manage profiles.
+
+use keyfence_tests::{Agent, Mock, User, keyfence, requires};
+
+use crate::support::{CURL, SECRET, Scene};
+
+#[test]
+fn types_and_profiles_can_be_read_without_an_agent() {
+    requires!(root);
+    // Root would start an agent, to ask it for the registered profiles too.
+    let keyfence = |arguments: &[&str]| keyfence(arguments).user(&User::NOBODY);
+    keyfence(&["provider", "types"]).run().success().stdout_has("SOURCE CONTROL\n    github");
+    let profile = keyfence(&["provider", "export-profile", "github"]).run().success().stdout;
+    let lint = |text: String| keyfence(&["provider", "lint-profile", "-"]).stdin(text).run();
+    lint(format!("\u{feff}{}", profile.replace('\n', "\r\n"))).success().stdout_has("is valid");
+    lint(profile.replace("env_vars", "env_var")).failure().stderr_has("did you mean `env_vars`");
+}
+
+#[test]
+fn a_profile_is_its_owners_unless_shared_and_stays_while_it_is_used() {
+    requires!(root);
+    let agent = Agent::builder().config("group: '65534'").start();
+    let as_nobody = |command: &str| agent.keyfence_as(&User::NOBODY, command.split(' ')).run();
+    let copy = |text: String| agent.file("copy.yaml", text.replace("id: gitlab", "id: forge"));
+    let file = copy(agent.ok("provider export-profile gitlab").stdout);
+    agent.ok(&format!("provider register-profile {file}"));
+    let exported =
+        agent.ok("provider export-profile forge").stdout_has("protected_branches").stdout;
+    agent.register_profile(&exported);
+    assert_eq!(agent.ok("provider export-profile forge").stdout, exported);
+    as_nobody("provider types").success().never_shows("forge");
+
+    agent.ok("provider create --type forge --no-verify --credential GITLAB_TOKEN=glpat-12345678");
+    agent.keyfence(["provider", "remove-profile", "forge"]).run().failure().stderr_has("forge");
+    agent.ok("provider delete forge");
+    agent.ok("provider remove-profile forge");
+    agent.ok("provider types").never_shows("forge");
+
+    as_nobody(&format!("provider register-profile --shared {file}")).failure().stderr_has("root");
+    agent.ok(&format!("provider register-profile --shared {file}"));
+    as_nobody("provider types").success().stdout_has("forge");
+}
+
+#[test]
+fn only_aws_launches_with_a_risk_since_anyone_can_have_a_host_in_its_domain() {
+    requires!(root);
+    let agent = Agent::start();
+    let types = agent.ok("provider types --output json").json();
+    let mut risky = Vec::new();
+    for id in types.as_array().unwrap().iter().map(|profile| profile["id"].as_str().unwrap()) {
+        let profile = agent.ok(&format!("provider export-profile {id}")).stdout;
+        let lists = profile.lines().filter_map(|line| line.trim().strip_prefix("env_vars: ["));
+        let variables = lists.filter_map(|list| list.split([',', ']']).next());
+        let given = variables.map(|variable| format!(" --credential {variable}={SECRET}"));
+        agent.ok(&format!("provider create --type {id} --no-verify{}", String::from_iter(given)));
+        let launch = agent.sandbox(["--provider", id, "--quiet"], ["true"]).run().success();
+        if !launch.stderr.is_empty() {
+            risky.push((id, launch.stderr));
+        }
+    }
+    assert!(matches!(&risky[..], [("aws", risk)] if risk.contains("wildcard")), "{risky:#?}");
+}
+
+#[test]
+fn the_messaging_profiles_put_each_token_where_its_service_wants_it() {
+    requires!(root, CURL);
+    let mock = Mock::tls(["slack.com", "discord.com", "api.telegram.org"]).start();
+    let agent = Agent::builder().upstream(&mock).start();
+    for id in ["slack", "discord", "telegram"] {
+        agent.ok(&format!(
+            "provider create --type {id} --no-verify --credential bot_token={id}-0123"
+        ));
+    }
+    agent.idle_sandbox("dev", &["--provider", "slack,discord,telegram"]);
+    let script = r#"set -e; echo $SLACK_BOT_TOKEN
+        curl -fsS https://slack.com/api/auth.test -H "Authorization: Bearer $SLACK_BOT_TOKEN"
+        curl -fsS https://discord.com/api/v10/users/@me -H "Authorization: Bot $DISCORD_TOKEN"
+        curl -fsS https://api.telegram.org/bot$TELEGRAM_BOT_TOKEN/getMe"#;
+    agent.shell("dev", script).run().success().stdout_has("xoxb-OPENSHELL-RESOLVE-ENV-SLACK_BOT");
+    let [slack, discord, telegram] = &mock.requests()[..] else { panic!("three were sent") };
+    assert_eq!(slack.header("authorization"), Some("Bearer slack-0123"));
+    assert_eq!(discord.header("authorization"), Some("Bot discord-0123"));
+    assert_eq!(telegram.path(), "/bottelegram-0123/getMe");
+}
