@@ -49,7 +49,15 @@ impl Workspace {
         self.build(&["--bins", "--tests"])
     }
 
-    fn build(&self, targets: &[&str]) -> Result<Built> {
+    /// `$KEYFENCE_BIN`, or else a release build of `keyfence`.
+    pub fn release_binary(&self) -> Result<PathBuf> {
+        if let Some(given) = env::var_os("KEYFENCE_BIN") {
+            return Ok(std::path::absolute(given)?);
+        }
+        self.build(&["--release", "--bin", "keyfence"])?.program("keyfence")
+    }
+
+    pub fn build(&self, targets: &[&str]) -> Result<Built> {
         announce("Building");
         let mut cargo = self.cargo("build");
         let messages =

@@ -1,5 +1,6 @@
 //! Development tasks. Each installs what it needs, so a fresh machine needs only Rust.
 
+mod bench;
 mod cargo;
 mod ebpf;
 mod lint;
@@ -22,6 +23,8 @@ Usage: cargo xtask TASK
   vm-test [--kernel FILE|6.1|6.12]... [FILTER]...
                           Run the end-to-end tests in QEMU
   build-ebpf [--check]    Rebuild the committed eBPF object, or check that it is current
+  bench [--quick] [--write] [MEASURE]...
+                          Measure the release binary beside nginx, HAProxy and mitmproxy
   setup                   Install the packages that the tests need";
 
 fn main() -> ExitCode {
@@ -44,6 +47,7 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["vm-test", options @ ..] => test::in_machines(options),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => ebpf::check().map(drop),
+        ["bench", options @ ..] => bench::run(options),
         ["setup"] => setup::everything(),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
