@@ -9,6 +9,9 @@ use crate::{
     pattern::{executables, is_executable, shebang, through_env},
 };
 
+/// What Python needs of its prefix. That may be `~/.local` or a project, whose rest stays unseen.
+const PYTHON_PARTS: [&str; 5] = ["bin", "include", "lib", "lib64", "pyvenv.cfg"];
+
 /// Grants each of the spec's programs, and returns the folders in which they were named.
 pub fn add(spec: &Spec, found: &mut Found) -> Vec<PathBuf> {
     let mut folders = Vec::new();
@@ -57,12 +60,30 @@ fn add_with_interpreter(
 
 fn add_one(program: &Path, found: &mut Found) -> bool {
     let Ok(real) = found.add_links(program) else { return false };
-    is_executable(&real)
-        && (found.covers(&real) || found.add(installation(&real), Access::Read).is_ok())
+    if !is_executable(&real) {
+        return false;
+    }
+    // A virtual environment's `python` is a link that leads out of it, so both ends count.
+    let unseen = [program, &real].map(|end| python_prefix(end).filter(|_| !found.covers(end)));
+    for prefix in unseen.into_iter().flatten() {
+        for part in PYTHON_PARTS.map(|part| prefix.join(part)) {
+            if !found.covers(&part) && !part.is_symlink() {
+                let _ = found.add(&part, Access::Read);
+            }
+        }
+        let _ = found.add_links(&prefix.join("lib64"));
+    }
+    found.covers(&real) || found.add(installation(&real), Access::Read).is_ok()
 }
 
-/// The folder that a program needs around it: its npm package, virtual environment or Python
-/// installation. Any other program stands alone.
+/// The virtual environment or Python installation in whose `bin` a program is.
+fn python_prefix(program: &Path) -> Option<&Path> {
+    let prefix = program.parent().filter(|folder| folder.ends_with("bin"))?.parent()?;
+    let library = prefix.join("lib").join(program.file_name()?).join("os.py");
+    (prefix.join("pyvenv.cfg").exists() || library.exists()).then_some(prefix)
+}
+
+/// The folder that a program needs around it: its npm package. Any other stands alone.
 fn installation(program: &Path) -> &Path {
     let is_package = |folder: &&Path| {
         let mut above = folder.ancestors().skip(1).filter_map(Path::file_name);
@@ -70,12 +91,7 @@ fn installation(program: &Path) -> &Path {
         !folder.file_name().is_some_and(scoped)
             && above.find(|name| !scoped(name)).is_some_and(|name| name == "node_modules")
     };
-    let is_python = |prefix: &&Path| {
-        let library = program.file_name().map(|name| prefix.join("lib").join(name).join("os.py"));
-        prefix.join("pyvenv.cfg").exists() || library.is_some_and(|library| library.exists())
-    };
-    let package = program.ancestors().skip(1).filter(is_package).last();
-    package.or_else(|| program.ancestors().nth(2).filter(is_python)).unwrap_or(program)
+    program.ancestors().skip(1).filter(is_package).last().unwrap_or(program)
 }
 
 fn search(name: &str, path: &[PathBuf]) -> Option<PathBuf> {
