@@ -25,6 +25,7 @@ use super::{
 
 /// A transfer shows its progress once it has taken this long.
 const QUIET_START: Duration = Duration::from_millis(500);
+const REDRAW: Duration = Duration::from_millis(200);
 
 pub fn upload(socket: &Path, from: &Path, to: &Path) -> Result<()> {
     let name = from.canonicalize().with_context(|| format!("cannot read {}", from.display()))?;
@@ -63,7 +64,11 @@ fn with_progress<T>(size: Option<u64>, work: impl FnOnce(&ProgressBar) -> T) -> 
     let shown = progress.downgrade();
     thread::spawn(move || {
         thread::sleep(QUIET_START);
-        shown.upgrade().inspect(|progress| progress.set_draw_target(ProgressDrawTarget::stderr()));
+        if let Some(progress) = shown.upgrade() {
+            progress.set_draw_target(ProgressDrawTarget::stderr());
+            // Otherwise a transfer that has stalled would show nothing.
+            progress.enable_steady_tick(REDRAW);
+        }
     });
     let result = work(&progress);
     progress.finish_and_clear();
