@@ -19,7 +19,7 @@ use super::{
     offline::read_policy,
     output::{notice, say},
     provider, rule, sandbox,
-    session::{self, Command},
+    session::{self, Command, End},
 };
 use crate::{
     accounts,
@@ -119,7 +119,8 @@ impl Invocation {
 impl Exec {
     pub fn run(self, client: &Client) -> Result<u8> {
         let sandbox = sandbox::find(client, self.sandbox)?;
-        self.invocation.command(&sandbox, false).run(&session::connect(&sandbox.socket)?)
+        let channel = session::connect(&sandbox.socket)?;
+        self.invocation.command(&sandbox, false).run(&channel).map(End::pass_on)
     }
 }
 
@@ -146,7 +147,7 @@ impl Create {
         // This returns once nothing is left of the sandbox. With no agent, the next one cleans up.
         let ended =
             client.clone().never_starting().delete::<Ended>(&format!("/sandboxes/{}", sandbox.id));
-        let code = outcome?.unwrap_or_default();
+        let end = outcome?;
         if let Ok(ended) = &ended {
             ended.notices.iter().for_each(notice);
             rule::summarise(ended).filter(|_| !self.quiet).inspect(|summary| notice(summary));
@@ -154,7 +155,7 @@ impl Create {
         if let Some(file) = &self.learn {
             save_learned(file, ended.context("the learned policy is lost")?.learned)?;
         }
-        Ok(code)
+        Ok(end.map_or(0, End::pass_on))
     }
 
     fn request(&self, client: &Client) -> Result<NewSandbox> {

@@ -62,6 +62,8 @@ pub enum Event {
     Stopped,
     /// The exit code, or 128 plus the signal.
     Exited(u8),
+    /// SIGINT killed the command, which a shell tells apart from its exiting with 130.
+    Interrupted,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ mod terminal;
 
 use std::{
     ffi::OsString,
-    io,
+    io::{self, IsTerminal},
     os::fd::{AsFd, BorrowedFd},
     path::Path,
 };
@@ -56,13 +56,35 @@ pub struct Command {
     pub main: bool,
 }
 
+/// How a command ended.
+pub enum End {
+    Code(u8),
+    Interrupted,
+}
+
+impl End {
+    /// Returns our own exit code. At a terminal an interruption kills us too, because a shell
+    /// abandons a loop or a script only when Ctrl-C has killed its child.
+    pub fn pass_on(self) -> u8 {
+        match self {
+            Self::Code(code) => code,
+            Self::Interrupted => {
+                if io::stdin().is_terminal() || io::stderr().is_terminal() {
+                    let _ = raise(Signal::SIGINT);
+                }
+                128 + Signal::SIGINT as u8
+            }
+        }
+    }
+}
+
 pub fn connect(path: &Path) -> Result<Channel> {
     Ok(socket::connect(path).context("cannot reach the sandbox")?.into())
 }
 
 impl Command {
-    /// Starts the command with no streams and leaves it running. Returns an exit code if it failed to.
-    pub fn detach(self, channel: &Channel) -> Result<Option<u8>> {
+    /// Starts the command with no streams and leaves it running. Returns its end if it failed to.
+    pub fn detach(self, channel: &Channel) -> Result<Option<End>> {
         channel.send(&self.into_request([Stream::Null; 3], true))?;
         Ok(match channel.receive().context("the sandbox ended before its command started")? {
             Event::Failed { message, code } => Some(report(&message, code)),
@@ -70,8 +92,8 @@ impl Command {
         })
     }
 
-    /// Runs the command to its end, and returns its exit code.
-    pub fn run(self, channel: &Channel) -> Result<u8> {
+    /// Runs the command to its end.
+    pub fn run(self, channel: &Channel) -> Result<End> {
         // Blocked before any thread starts, so that they all arrive here. SIGTTIN is blocked too: a
         // read from the background then fails instead of stopping us.
         let forwarded = SigSet::from_iter(FORWARDED);
@@ -91,8 +113,9 @@ impl Command {
         old_mask.thread_set_mask()?;
         Ok(match outcome? {
             Event::Failed { message, code } => report(&message, code),
-            Event::Exited(code) => code,
-            _ => KILLED,
+            Event::Exited(code) => End::Code(code),
+            Event::Interrupted => End::Interrupted,
+            _ => End::Code(KILLED),
         })
     }
 
@@ -171,7 +194,7 @@ fn suspend(channel: &Channel, terminal: Option<&Terminal>) -> Result<()> {
     Ok(channel.send(&Control::Signal { signal: libc::SIGCONT, whole_group: true })?)
 }
 
-fn report(message: &str, code: u8) -> u8 {
+fn report(message: &str, code: u8) -> End {
     eprintln!("keyfence: {}", escape(message));
-    code
+    End::Code(code)
 }

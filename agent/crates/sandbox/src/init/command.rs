@@ -59,12 +59,12 @@ pub fn run(channel: &Channel, spawn: Spawn, attached: Vec<OwnedFd>) -> io::Resul
         }
     };
     let _ = channel.send(&Event::Started);
-    let code = supervise(child, &children, (!spawn.detach).then_some(channel))?;
+    let end = supervise(child, &children, (!spawn.detach).then_some(channel))?;
     if let Some(terminal) = terminal {
         // Our exit hangs up the foreground job, so let that be us.
         let _ = tcsetpgrp(terminal, getpgrp());
     }
-    channel.send(&Event::Exited(code))
+    channel.send(&end)
 }
 
 fn open_terminal(channel: &Channel) -> io::Result<OwnedFd> {
@@ -106,8 +106,8 @@ fn start(spawn: &Spawn, attached: Vec<OwnedFd>, terminal: Option<&OwnedFd>) -> i
     Ok(Pid::from_raw(child.id() as i32))
 }
 
-/// Passes signals in and stops out until the command ends, and returns its exit code.
-fn supervise(child: Pid, children: &SignalFd, mut caller: Option<&Channel>) -> io::Result<u8> {
+/// Passes signals in and stops out until the command ends, and returns how it did.
+fn supervise(child: Pid, children: &SignalFd, mut caller: Option<&Channel>) -> io::Result<Event> {
     let mut patience = PollTimeout::NONE;
     loop {
         let sources = [children.as_fd()].into_iter().chain(caller.map(AsFd::as_fd));
@@ -117,7 +117,7 @@ fn supervise(child: Pid, children: &SignalFd, mut caller: Option<&Channel>) -> i
             Ok(_) if sources.first().and_then(PollFd::any) == Some(true) => {
                 children.read_signal()?;
                 match (status_of(child)?, caller) {
-                    (Some(Event::Exited(code)), _) => return Ok(code),
+                    (Some(end @ (Event::Exited(_) | Event::Interrupted)), _) => return Ok(end),
                     (Some(event), Some(caller)) => drop(caller.send(&event)),
                     _ => {}
                 }
@@ -147,6 +147,9 @@ fn status_of(child: Pid) -> io::Result<Option<Event>> {
     let pid = rustix::process::Pid::from_raw(child.as_raw());
     let changed = waitpid(pid, WaitOptions::NOHANG | WaitOptions::UNTRACED)?;
     Ok(changed.map(|(_, status)| {
+        if status.terminating_signal() == Some(Signal::SIGINT as i32) {
+            return Event::Interrupted;
+        }
         let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
         code.map_or(Event::Stopped, |code| Event::Exited(code as u8))
     }))
