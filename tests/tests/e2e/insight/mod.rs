@@ -1,1 +1,6 @@
-//! Logs, metrics, drafts, learning and the prover.
+//! Seeing what happened, allowing it, and proving a policy safe.
+
+mod drafts;
+mod logs;
+mod prove;
+mod refresh;

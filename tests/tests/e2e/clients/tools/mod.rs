@@ -1,1 +1,19 @@
-//! Everyday tools and coding agents, unchanged.
+//! Everyday tools, unchanged and with no proxy settings, and the terminal that they run in.
+
+mod agents;
+mod http;
+mod learning;
+mod packages;
+mod registries;
+mod shell;
+mod streams;
+mod tmux;
+mod top;
+mod trust;
+
+use keyfence_tests::tools_folder;
+
+/// The path of something that `cargo xtask setup` installed.
+fn tool(path: &str) -> String {
+    tools_folder().join(path).display().to_string()
+}

@@ -1,0 +1,87 @@
+//! From a refusal to a rule, in one step.
+
+use keyfence_tests::{Agent, Command, GitHub, Mock, keyfence_binary, requires};
+use serde_json::Value;
+
+use crate::daily::start_offline;
+use crate::support::{CURL, Scene};
+
+fn drafts(agent: &Agent) -> Vec<Value> {
+    agent.ok("rule get dev --output json").json().as_array().unwrap().clone()
+}
+
+#[test]
+fn refusals_become_narrow_drafts_that_can_be_approved_or_rejected() {
+    requires!(root, "curl");
+    let docs = Mock::tls(["docs.test"]).start();
+    let agent = start_offline(Agent::builder().upstream(&docs));
+    let ours = keyfence_binary().display().to_string();
+    agent.idle_sandbox("dev", &["--read", &ours]);
+    let status = |method, path: &str| {
+        agent.curl("dev", &["-X", method, &format!("https://docs.test{path}")]).status
+    };
+    let first = [("GET", "/issues/17"), ("GET", "/issues/2048"), ("DELETE", "/all")];
+    assert_eq!(first.map(|(method, path)| status(method, path)), [403; 3]);
+    let [read, delete] = drafts(&agent).try_into().unwrap();
+    assert_eq!((&read["binary"], &read["count"]), (&CURL.into(), &2.into()));
+    agent.ok("rule get dev").stdout_has("GET /issues/*").stdout_has("DELETE /all");
+    let [read, delete] = [&read, &delete].map(|draft| draft["id"].as_str().unwrap());
+
+    let home = format!("KEYFENCE_HOME={}", agent.home().display());
+    let from_inside = ["env", &home, &ours, "rule", "approve", "dev", "--chunk-id", read];
+    agent.exec("dev", from_inside).run().exit_code(1);
+    assert_eq!(status("GET", "/issues/3"), 403);
+
+    agent.ok(&format!("rule approve dev --chunk-id {read}"));
+    agent.ok(&format!("rule reject dev --chunk-id {delete}"));
+    assert_eq!([status("GET", "/issues/3"), status("DELETE", "/all")], [200, 403]);
+    assert_eq!(drafts(&agent), [] as [Value; 0]);
+    assert_eq!([status("POST", "/issues/3"), status("GET", "/issues/3/secrets")], [403; 2]);
+    agent.ok("policy get dev").stdout_has("/issues/*");
+    let again = agent.keyfence(["rule", "approve", "dev", "--chunk-id", delete]).run();
+    again.failure().stderr_has("there is no draft");
+}
+
+#[test]
+fn the_command_in_a_refusal_allows_that_request() {
+    requires!(root, "curl");
+    let (secure, plain) = (Mock::tls(["docs.test"]).start(), Mock::plain(["docs.test"]).start());
+    let agent = start_offline(Agent::builder().upstream(&secure).upstream(&plain));
+    agent.idle_sandbox("dev", &[]);
+    let path = format!("{}:/usr/bin:/bin", keyfence_binary().parent().unwrap().display());
+    for request in [
+        ["-XGET", "https://docs.test/guide?page=2"],
+        ["-XPOST", "https://docs.test/v1/models/a:run"],
+        ["-XPUT", "https://docs.test/it's/$(odd)/a*b,c"],
+        ["-XGET", "https://docs.test/@scope%2fname"],
+        ["-XGET", "http://docs.test/"],
+    ] {
+        let refusal: Value = agent.curl("dev", &request).body.parse().unwrap();
+        let remedy = refusal["remedy"].as_str().unwrap_or_else(|| panic!("no remedy: {refusal}"));
+        let shell = Command::new("sh").args(["-c", remedy]).env("PATH", &path);
+        shell.env("KEYFENCE_HOME", agent.home()).run().success();
+        let reply = agent.curl("dev", &request);
+        assert_eq!(reply.status, 200, "after {remedy}: {}", reply.body);
+    }
+    assert_eq!(agent.curl("dev", &["-XDELETE", "https://docs.test/guide"]).status, 403);
+}
+
+#[test]
+fn a_profile_is_suggested_where_one_fits_and_nothing_against_a_deny_rule() {
+    requires!(root, "gh");
+    let github = GitHub::start();
+    let agent = start_offline(Agent::builder().upstream(&github));
+    let bare = agent.sandbox(["--env", "GH_TOKEN=none"], ["gh", "api", "user"]).run();
+    bare.failure().stderr_has("add --provider github");
+
+    agent.idle_sandbox("dev", &[]);
+    agent.shell("dev", "GH_TOKEN=none gh api user").run().failure();
+    assert_eq!(drafts(&agent)[0]["profile"], "github");
+    agent.add_github_provider("work", &github.token());
+    agent.ok("provider attach dev --provider work");
+    agent.shell("dev", "gh api user").run().success();
+
+    let review = agent.shell("dev", "gh api -X POST repos/a/b/pulls/1/reviews").run().failure();
+    review.stdout_has("denied_by_rule").never_shows("remedy");
+    assert_eq!(drafts(&agent), [] as [Value; 0]);
+}
