@@ -37,12 +37,14 @@ pub struct AgentBuilder {
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
     config: Option<String>,
+    binary: Option<PathBuf>,
 }
 
 /// Dropping it deletes its sandboxes, stops it and removes its folder. If the test has failed,
 /// the agent's output is printed.
 pub struct Agent {
     folder: TempDir,
+    binary: PathBuf,
     launch: Command,
     process: Option<Child>,
     /// Everyone but root who may have left a sandbox.
@@ -61,6 +63,11 @@ impl AgentBuilder {
     /// The text of `agent.yaml`.
     pub fn config(self, yaml: impl Into<String>) -> Self {
         Self { config: Some(yaml.into()), ..self }
+    }
+
+    /// Another `keyfence` than [`keyfence_binary`], for the agent and its commands.
+    pub fn binary(self, path: impl AsRef<Path>) -> Self {
+        Self { binary: Some(path.as_ref().into()), ..self }
     }
 
     /// A further argument for `keyfence agent`.
@@ -86,8 +93,14 @@ impl AgentBuilder {
     pub fn prepare(self) -> Agent {
         // Not under /tmp, where no policy can grant a path, since each sandbox has its own.
         let folder = TempDir::with_prefix_in("keyfence-test-", "/var/tmp").unwrap();
-        let mut agent =
-            Agent { folder, launch: keyfence(["agent"]), process: None, users: <_>::default() };
+        let binary = self.binary.unwrap_or_else(keyfence_binary);
+        let mut agent = Agent {
+            folder,
+            binary,
+            launch: keyfence(["agent"]),
+            process: None,
+            users: <_>::default(),
+        };
         for folder in
             [agent.folder().into(), agent.home(), agent.home().join("etc"), agent.workdir()]
         {
@@ -147,7 +160,8 @@ impl Agent {
     /// `keyfence ARGUMENTS`, for this agent. While the agent is down, most commands would start
     /// another, which the rig knows nothing of.
     pub fn keyfence(&self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
-        keyfence(arguments).env("KEYFENCE_HOME", self.home()).current_dir(self.workdir())
+        let command = Command::new(&self.binary).args(arguments);
+        command.env("KEYFENCE_HOME", self.home()).current_dir(self.workdir())
     }
 
     /// The same as another user, whose sandboxes will also be cleaned up.

@@ -4,6 +4,7 @@ mod bench;
 mod cargo;
 mod ebpf;
 mod lint;
+mod package;
 mod setup;
 mod shell;
 mod test;
@@ -25,6 +26,9 @@ Usage: cargo xtask TASK
   build-ebpf [--check]    Rebuild the committed eBPF object, or check that it is current
   bench [--quick] [--write] [MEASURE]...
                           Measure the release binary beside nginx, HAProxy and mitmproxy
+  package                 Build a .deb and a tarball into target/package
+  install-test [OPTION]...
+                          Install the last commit with `cargo install`, and run the main job
   setup                   Install the packages that the tests need";
 
 fn main() -> ExitCode {
@@ -48,6 +52,8 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => ebpf::check().map(drop),
         ["bench", options @ ..] => bench::run(options),
+        ["package"] => package::build(),
+        ["install-test", options @ ..] => package::install_test(options),
         ["setup"] => setup::everything(),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");

@@ -1,0 +1,61 @@
+//! The ways to install Keyfence: builds the packages, and tries `cargo install`.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process;
+
+use anyhow::Result;
+
+use crate::cargo::{END_TO_END, Workspace};
+use crate::setup;
+use crate::shell::{self, Run, announce, as_root, command, root, target_folder};
+
+pub fn build() -> Result<()> {
+    // dpkg-dev, which finds the dependencies, comes with build-essential.
+    setup::debian(&[setup::BUILD])?;
+    let binary = Workspace::default().release_binary()?;
+    let folder = target_folder().join("package");
+    fs::create_dir_all(&folder)?;
+
+    announce("Packing");
+    let pack = |format| {
+        command(root().join("packaging/build")).arg(format).arg(&binary).arg(&folder).run()
+    };
+    pack("tar")?;
+    if !shell::works(command("dpkg-shlibdeps").arg("--version")) {
+        return shell::skip("the .deb: this machine has no dpkg-dev");
+    }
+    pack("deb")
+}
+
+/// Installs the last commit with `cargo install`, and runs the main job with the result.
+pub fn install_test(options: &[&str]) -> Result<()> {
+    setup::debian(&[setup::BUILD, setup::DEMO])?;
+    // Outside the checkout, and where the tests' users can reach it.
+    let folder = Path::new("/var/tmp").join(format!("keyfence-install-{}", process::id()));
+    fs::create_dir(&folder)?;
+    let outcome = install_and_run(&folder, options);
+    fs::remove_dir_all(&folder)?;
+    outcome
+}
+
+fn install_and_run(folder: &Path, options: &[&str]) -> Result<()> {
+    fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+    let commit = command("git").args(["rev-parse", "HEAD"]).read()?;
+    announce("Installing the last commit");
+    command("cargo")
+        .args(["install", "--locked", "--git", &format!("file://{}", root().display())])
+        .args(["--rev", commit.trim(), "--root"])
+        .arg(folder)
+        .arg("--target-dir")
+        .arg(target_folder())
+        .args(options)
+        .arg("keyfence")
+        .run()?;
+
+    let tests = Workspace::default().build(&["--test", END_TO_END])?.test(END_TO_END)?;
+    announce("Running the main job");
+    let binary = format!("KEYFENCE_BIN={}", folder.join("bin/keyfence").display());
+    as_root("env").arg(binary).arg(tests).arg("main_job::").current_dir(folder).run()
+}
