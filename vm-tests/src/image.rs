@@ -10,6 +10,7 @@ use crate::Run;
 use crate::tree::Tree;
 
 const HOST_FILES: &str = include_str!("../guest/files.txt");
+const ROOTS: &str = "/etc/ssl/certs/ca-certificates.crt";
 const BUSYBOX: &str = "/bin/busybox";
 
 const WRITTEN_FILES: [(&str, &str); 6] = [
@@ -42,6 +43,12 @@ impl Image {
         guest.copy(tests, "/opt/keyfence/e2e".as_ref())?;
         guest.add_libraries()?;
         guest.write("/opt/keyfence/filter", &filters.join(" "))?;
+        // Every TLS client parses all of the roots at each start, and the tests need none of them.
+        let roots = fs::read_to_string(ROOTS)?;
+        guest.write(
+            ROOTS,
+            roots.split_inclusive("-----END CERTIFICATE-----\n").next().unwrap_or_default(),
+        )?;
         WRITTEN_FILES.into_iter().try_for_each(|(path, text)| guest.write(path, text))?;
 
         let image = folder.join("initramfs.cpio");

@@ -15,16 +15,21 @@ use crate::verdict::Verdict;
 
 const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
 const MOST_PROCESSORS: usize = 4;
+/// An old model, because emulated vector instructions are slower than the plain code they replace.
+const EMULATION: [&str; 4] = ["-accel", "tcg", "-cpu", "Nehalem"];
+/// With random addresses the emulator would translate each program anew every time that it runs.
+const COMMAND_LINE: &str =
+    "console=ttyS0 quiet panic=-1 norandmaps mitigations=off init_on_alloc=0";
 
 /// Boots `kernel`, and fails unless the tests in `image` ran there and passed.
 pub fn boot(kernel: &Path, image: &Image) -> Result<()> {
     let processors = thread::available_parallelism()?.get().min(MOST_PROCESSORS);
     let mut qemu = Command::new("qemu-system-x86_64")
-        .args(if has_kvm() { ["-accel", "kvm"] } else { ["-accel", "tcg"] })
-        .args(["-cpu", "max", "-smp", &processors.to_string(), "-m", "4G"])
+        .args(if has_kvm() { ["-accel", "kvm", "-cpu", "host"] } else { EMULATION })
+        .args(["-smp", &processors.to_string(), "-m", "4G"])
         .args(["-nodefaults", "-nic", "none", "-display", "none", "-serial", "stdio"])
         // With these two, a panic ends QEMU at once.
-        .args(["-no-reboot", "-append", "console=ttyS0 quiet panic=-1"])
+        .args(["-no-reboot", "-append", COMMAND_LINE])
         .args([Path::new("-kernel"), kernel, Path::new("-initrd"), &image.0])
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
