@@ -80,6 +80,10 @@ greeting = s.recv(6, socket.MSG_WAITALL)
 s.sendall(b'again')
 s.shutdown(socket.SHUT_WR)
 print(greeting.decode() + s.makefile().read())";
-    let output = agent.sandbox(["--policy", &file], [PYTHON, "-c", program]).run();
+    let output = agent.sandbox(["--name", "dev", "--policy", &file], [PYTHON, "-c", program]).run();
     assert_eq!(output.success().stdout, "hello again\n");
+
+    agent.ok("logs dev").stdout_has("connect db.test:5432 entry=test layer=user");
+    let events = agent.ok("logs dev --output json").json_lines();
+    assert!(events.iter().any(|event| event["class_uid"] == 4001));
 }
