@@ -16,6 +16,7 @@ pub struct Client<'a> {
     place: Place,
     host: &'static str,
     token: &'static str,
+    is_slow: bool,
 }
 
 enum Place {
@@ -26,16 +27,27 @@ enum Place {
 
 impl<'a> Client<'a> {
     pub fn inside(agent: &'a Agent, sandbox: &str) -> Self {
-        Self { agent, place: Place::Sandbox(sandbox.into()), host: HOST, token: PLACEHOLDER }
+        Self {
+            agent,
+            place: Place::Sandbox(sandbox.into()),
+            host: HOST,
+            token: PLACEHOLDER,
+            is_slow: false,
+        }
     }
 
     pub fn outside(agent: &'a Agent, port: u16) -> Self {
-        Self { agent, place: Place::Host(port), host: HOST, token: PLACEHOLDER }
+        Self { agent, place: Place::Host(port), host: HOST, token: PLACEHOLDER, is_slow: false }
     }
 
     /// For where no proxy adds the credential.
     pub fn with_secret(self) -> Self {
         Self { token: SECRET, ..self }
+    }
+
+    /// For a proxy that would spend much of a one-second run on opening its connections.
+    pub fn slow(self) -> Self {
+        Self { is_slow: true, ..self }
     }
 
     pub fn uninspected(self) -> Self {
@@ -56,13 +68,14 @@ impl<'a> Client<'a> {
         Ok(mebibytes as f64 / seconds.with_context(|| format!("not the whole file: {output}"))?)
     }
 
-    /// Requests each second, over one second.
+    /// Requests each second.
     pub fn wrk(&self, connections: u32, options: &[&str]) -> Result<f64> {
         let url = match self.place {
             Place::Sandbox(_) => format!("https://{}/", self.host),
             Place::Host(port) => format!("https://127.0.0.1:{port}/"),
         };
-        let wrk = self.command("wrk").args(["-t1", "-d1s", "--timeout", "30s"]).args(options);
+        let duration = if self.is_slow && connections > 1 { "-d3s" } else { "-d1s" };
+        let wrk = self.command("wrk").args(["-t1", duration, "--timeout", "30s"]).args(options);
         let wrk = wrk.arg(format!("-c{connections}")).args(["-H", &format!("Host: {}", self.host)]);
         let output = run(wrk.arg(url))?;
         let is_clean = !["Non-2xx", "Socket errors"].iter().any(|bad| output.stdout.contains(bad));

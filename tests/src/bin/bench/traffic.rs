@@ -32,7 +32,11 @@ pub fn handshakes(effort: Effort) -> Result<Vec<Row>> {
 }
 
 pub fn http2(effort: Effort) -> Result<Vec<Row>> {
-    let series = compare(Stage::new()?, effort, |client| client.h2load(&["-c4", "-m8", "-D1"]))?;
+    // As a reverse proxy, mitmproxy 8 does not offer HTTP/2.
+    let mut field = field(effort);
+    field.retain(|via| *via != Via::Mitmproxy);
+    let load = |client: &Client| client.h2load(&["-c4", "-m8", "-D1"]);
+    let series = compare_among(&field, Stage::new()?, effort, load)?;
     Ok(vec![against_nginx("HTTP/2, 4 connections of 8 streams", "requests/s", series)])
 }
 
@@ -78,20 +82,32 @@ fn against_nginx(label: &str, unit: &'static str, series: Vec<Series>) -> Row {
     Row::new(label, unit, series).against(Via::Nginx.name())
 }
 
+fn field(effort: Effort) -> Vec<Via> {
+    use Via::{Direct, Haproxy, Keyfence, Mitmproxy, Nginx};
+    effort.pick(vec![Nginx, Haproxy, Keyfence], vec![Direct, Nginx, Haproxy, Mitmproxy, Keyfence])
+}
+
 /// Puts the same load on each proxy that ends TLS and adds the credential.
 fn compare(
+    stage: Stage,
+    effort: Effort,
+    load: impl Fn(&Client) -> Result<f64>,
+) -> Result<Vec<Series>> {
+    compare_among(&field(effort), stage, effort, load)
+}
+
+fn compare_among(
+    field: &[Via],
     mut stage: Stage,
     effort: Effort,
     load: impl Fn(&Client) -> Result<f64>,
 ) -> Result<Vec<Series>> {
-    use Via::{Direct, Haproxy, Keyfence, Mitmproxy, Nginx};
-    let field: &[Via] =
-        effort.pick(&[Nginx, Haproxy, Keyfence], &[Direct, Nginx, Haproxy, Mitmproxy, Keyfence]);
     let ports = field.iter().map(|via| stage.start(*via)).collect::<Result<Vec<_>>>()?;
     let mut clients = Vec::new();
     for (via, port) in field.iter().zip(ports) {
         let client = match port {
-            Some(port) if *via == Direct => Client::outside(&stage.agent, port).with_secret(),
+            Some(port) if *via == Via::Direct => Client::outside(&stage.agent, port).with_secret(),
+            Some(port) if *via == Via::Mitmproxy => Client::outside(&stage.agent, port).slow(),
             Some(port) => Client::outside(&stage.agent, port),
             None => stage.sandbox("load", None)?,
         };
