@@ -35,6 +35,7 @@
 #limits:
 #  connections: 4096
 #  requests: 2048             # under way at once
+#  websockets: 64             # each may buffer whole messages
 #  buffered_bytes: 67108864   # request bodies held for inspection, rewriting or signing
 #  dns_names: 16384
 #  handshake_seconds: 30      # for a client's first byte, and again for its TLS handshake

@@ -71,6 +71,7 @@ pub struct Gate {
     pub(crate) log: Log,
     connections: Arc<Semaphore>,
     pub(crate) requests: Arc<Semaphore>,
+    pub(crate) websockets: Arc<Semaphore>,
     pub(crate) buffered: Arc<Semaphore>,
     pub(crate) closed: CancellationToken,
 }
@@ -96,6 +97,7 @@ impl Gate {
             log,
             connections: semaphore(proxy.limits.connections.get()),
             requests: semaphore(proxy.limits.requests.get()),
+            websockets: semaphore(proxy.limits.websockets.get()),
             buffered: semaphore(proxy.limits.buffered_bytes.get() as usize),
             closed: CancellationToken::new(),
         });

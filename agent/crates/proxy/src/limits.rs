@@ -23,6 +23,8 @@ pub struct Limits {
     pub connections: NonZeroUsize,
     /// Requests under way, over all connections.
     pub requests: NonZeroUsize,
+    /// Few, because each may buffer whole messages.
+    pub websockets: NonZeroUsize,
     /// Request bodies held for inspection, rewriting or signing.
     pub buffered_bytes: NonZeroU32,
     pub dns_names: NonZeroU32,
@@ -48,6 +50,7 @@ impl Default for Limits {
             Self {
                 connections: NonZeroUsize::new(4096).unwrap(),
                 requests: NonZeroUsize::new(2048).unwrap(),
+                websockets: NonZeroUsize::new(64).unwrap(),
                 buffered_bytes: NonZeroU32::new(64 << 20).unwrap(),
                 dns_names: NonZeroU32::new(16_384).unwrap(),
                 handshake_seconds: NonZeroU32::new(30).unwrap(),

@@ -18,7 +18,7 @@ fn each_limit_refuses_only_the_sandbox_that_reached_it() {
         "/hang" => reply::stream(async |_body| std::future::pending::<()>().await),
         _ => reply::text(200, "ok"),
     });
-    let limits = "limits: {connections: 8, requests: 4, buffered_bytes: 1000, dns_names: 16, handshake_seconds: 60}\naudit: {events_per_second: 10}";
+    let limits = "limits: {connections: 8, requests: 4, websockets: 1, buffered_bytes: 1000, dns_names: 16, handshake_seconds: 60}\naudit: {events_per_second: 10}";
     let agent = Agent::builder().upstream(&mock).config(limits).start();
     two_sandboxes(
         &agent,
@@ -43,6 +43,9 @@ for _ in range(100):
 
 held = [send("GET /hang HTTP/1.1") for _ in range(5)]
 assert [reply.split()[1] for _, reply in held] == [b"200"] * 4 + [b"429"], held
+upgrade = "GET /hang HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: websocket"
+held += [send(upgrade), send(upgrade)]
+assert b" 200 " in held[-2][1] and b"limit of WebSockets" in held[-1][1], held
 held += [socket.create_connection(("api.test", 80)) for _ in range(8)]
 assert held[-1].recv(1) == b""
 print("at the limits")

@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use http::{
     HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
-    header::{EXPECT, HOST},
+    header::{EXPECT, HOST, UPGRADE},
     request::Parts,
 };
 use hyper::body::Incoming;
@@ -66,10 +66,15 @@ async fn exchange(
     {
         return Err(refusal);
     }
-    let slot =
-        flow.gate.requests.clone().try_acquire_owned().map_err(|_| Refusal::Limit("requests"))?;
-    let slot = (slot, session.begin_request());
     head::prepare_request(&mut head, session)?;
+    let (slots, limit) = match head.headers.contains_key(UPGRADE) {
+        true => (&flow.gate.websockets, "WebSockets"),
+        false => (&flow.gate.requests, "requests"),
+    };
+    let slot = (
+        slots.clone().try_acquire_owned().map_err(|_| Refusal::Limit(limit))?,
+        session.begin_request(),
+    );
     let standing = flow.standing().await;
     let uri = head.uri.clone();
 

@@ -1,9 +1,10 @@
 //! A socket with buffers that exist only while they hold something.
 //!
 //! BoringSSL makes two reads for each record and one write. Buffering turns those into a few large
-//! system calls, and freeing the buffers keeps an idle connection small.
+//! system calls, and giving the buffers up keeps an idle connection small.
 
 use std::{
+    cell::RefCell,
     io,
     pin::Pin,
     task::{Context, Poll, ready},
@@ -14,8 +15,28 @@ use tokio::{
     net::TcpStream,
 };
 
-/// Just under the size at which the allocator would ask the kernel for each buffer.
-const BUFFER: usize = 120 << 10;
+/// Room for what hyper writes at once, with its records' overhead.
+const BUFFER: usize = 136 << 10;
+const SPARE_BUFFERS: usize = 4;
+
+thread_local! {
+    /// Allocating and freeing this much for each request would cost more than its cryptography.
+    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
+
+fn borrow_buffer() -> Vec<u8> {
+    SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(BUFFER))
+}
+
+fn return_buffer(buffer: &mut Vec<u8>) {
+    let mut buffer = std::mem::take(buffer);
+    buffer.clear();
+    SPARE.with_borrow_mut(|spare| {
+        if buffer.capacity() > 0 && spare.len() < SPARE_BUFFERS {
+            spare.push(buffer);
+        }
+    });
+}
 
 #[derive(Debug)]
 pub struct Wire {
@@ -50,10 +71,13 @@ impl Wire {
 
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.socket.poll_read_ready(cx))?;
-        let mut buffer = Vec::with_capacity(BUFFER);
-        let read = tokio_util::io::poll_read_buf(Pin::new(&mut self.socket), cx, &mut buffer);
+        (self.incoming, self.consumed) = (borrow_buffer(), 0);
+        let read =
+            tokio_util::io::poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.incoming);
+        if self.incoming.is_empty() {
+            return_buffer(&mut self.incoming);
+        }
         self.ended = ready!(read)? == 0;
-        (self.incoming, self.consumed) = (buffer, 0);
         Poll::Ready(Ok(()))
     }
 
@@ -61,7 +85,8 @@ impl Wire {
         while let Some(unsent @ [_, ..]) = self.outgoing.get(self.sent..) {
             self.sent += ready!(Pin::new(&mut self.socket).poll_write(cx, unsent))?;
         }
-        (self.outgoing, self.sent) = (Vec::new(), 0);
+        return_buffer(&mut self.outgoing);
+        self.sent = 0;
         Poll::Ready(Ok(()))
     }
 }
@@ -81,7 +106,7 @@ impl AsyncRead for Wire {
         target.put_slice(taken);
         this.consumed += taken.len();
         if left.is_empty() {
-            (this.incoming, this.consumed) = (Vec::new(), 0);
+            return_buffer(&mut this.incoming);
         }
         Poll::Ready(Ok(()))
     }
@@ -100,9 +125,8 @@ impl AsyncWrite for Wire {
         if this.outgoing.len() + bytes.len() > BUFFER {
             ready!(this.poll_drain(cx))?;
         }
-        if bytes.len() > BUFFER / 16 {
-            // A full record is rarely the last, and growing by steps would copy each time.
-            this.outgoing.reserve_exact(BUFFER.saturating_sub(this.outgoing.len()));
+        if this.outgoing.capacity() == 0 {
+            this.outgoing = borrow_buffer();
         }
         this.outgoing.extend_from_slice(bytes);
         Poll::Ready(Ok(bytes.len()))
