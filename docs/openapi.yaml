@@ -783,6 +783,7 @@ components:
         root: {type: string, description: 'Its root filesystem, to which it has not switched yet'}
         user: {$ref: '#/components/schemas/User'}
         writable: {type: [array, 'null'], items: {type: string}, description: 'The paths that Landlock lets it write, or null without Landlock'}
+        readable: {type: array, items: {type: string}, description: The paths that it may only read}
     ContainerPlan:
       type: object
       required: [ca, environment, grants, include_workdir, landlock_optional]
@@ -814,6 +815,7 @@ components:
         providers: {type: array, items: {type: string}}
         routes: {type: array, items: {$ref: '#/components/schemas/Route'}}
         revision: {type: integer}
+        writable: {type: array, items: {type: string}, description: The host paths that it can write}
         socket: {type: string, description: Where its first process takes commands}
         environment: {$ref: '#/components/schemas/Pairs', description: For a command that starts now}
     Route:

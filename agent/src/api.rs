@@ -189,6 +189,8 @@ pub struct Sandbox {
     pub providers: Vec<String>,
     pub routes: Vec<RouteSummary>,
     pub revision: u64,
+    /// The host paths that it can write.
+    pub writable: Vec<PathBuf>,
     /// Where its first process takes commands.
     pub socket: PathBuf,
     /// For a command that starts now.

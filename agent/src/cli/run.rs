@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use keyfence_policy::{Policy, document};
 use keyfence_provider::render;
-use keyfence_sandbox::cgroup::Limits;
+use keyfence_sandbox::{cgroup::Limits, resolve_unplanted};
 
 use super::{
     client::Client,
@@ -153,7 +153,11 @@ impl Create {
             rule::summarise(ended).filter(|_| !self.quiet).inspect(|summary| notice(summary));
         }
         if let Some(file) = &self.learn {
-            save_learned(file, ended.context("the learned policy is lost")?.learned)?;
+            save_learned(
+                file,
+                &sandbox.writable,
+                ended.context("the learned policy is lost")?.learned,
+            )?;
         }
         Ok(end.map_or(0, End::pass_on))
     }
@@ -239,9 +243,12 @@ pub fn report_launch(launched: &Launched, quiet: bool) {
 }
 
 /// The file may lie where the sandbox could write, so a link planted there is replaced, not followed.
-fn save_learned(file: &Path, policy: Option<Policy>) -> Result<()> {
+fn save_learned(file: &Path, writable: &[PathBuf], policy: Option<Policy>) -> Result<()> {
     let text = document::write(&policy.context("the agent learned no policy")?);
-    let saved = super::output::replace_file(file, text.as_bytes());
+    let folder = path::absolute(file)?.parent().map(Path::to_owned).unwrap_or_default();
+    let saved = resolve_unplanted(&folder, writable)
+        .map_err(Into::into)
+        .and_then(|_| super::output::replace_file(file, text.as_bytes()));
     saved.inspect_err(|_| eprint!("{text}"))?;
     if let Some(user) = accounts::sudo_user().map(accounts::with_groups) {
         std::os::unix::fs::lchown(file, Some(user.uid), Some(user.gid))?;

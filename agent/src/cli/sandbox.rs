@@ -1,6 +1,9 @@
 //! `keyfence sandbox`.
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -62,12 +65,12 @@ impl Copy {
     fn run(
         mut self,
         client: &Client,
-        copy: fn(&std::path::Path, &std::path::Path, &std::path::Path) -> Result<()>,
+        copy: fn(&Sandbox, &Path, &Path) -> Result<()>,
     ) -> Result<()> {
         let (to, from) =
             (self.words.pop().unwrap_or_default(), self.words.pop().unwrap_or_default());
         let sandbox = find(client, self.words.pop().map(|name| name.display().to_string()))?;
-        copy(&sandbox.socket, &from, &to)
+        copy(&sandbox, &from, &to)
     }
 }
 

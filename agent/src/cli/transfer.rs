@@ -4,7 +4,7 @@ use std::{
     io::{self, PipeReader},
     net::{Ipv4Addr, Shutdown, TcpListener, TcpStream},
     os::fd::AsFd,
-    path::Path,
+    path::{self, Path, PathBuf},
     str::FromStr,
     thread,
     time::Duration,
@@ -13,24 +13,29 @@ use std::{
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use keyfence_sandbox::{
+    Access,
     channel::Channel,
+    confine::{landlock, privilege},
     init::transfer::{pack, unpack},
     protocol::Request,
+    resolve_unplanted,
 };
 
 use super::{
     output::{notice, say},
     session::connect,
 };
+use crate::{accounts, api::Sandbox};
 
 /// A transfer shows its progress once it has taken this long.
 const QUIET_START: Duration = Duration::from_millis(500);
 const REDRAW: Duration = Duration::from_millis(200);
 
-pub fn upload(socket: &Path, from: &Path, to: &Path) -> Result<()> {
-    let name = from.canonicalize().with_context(|| format!("cannot read {}", from.display()))?;
-    let name = from.file_name().or(name.file_name()).unwrap_or_default().to_owned();
-    let channel = connect(socket)?;
+pub fn upload(sandbox: &Sandbox, named: &Path, to: &Path) -> Result<()> {
+    let channel = connect(&sandbox.socket)?;
+    let from = &keep_to(named, Access::Read, sandbox)?;
+    from.metadata().with_context(|| format!("cannot read {}", named.display()))?;
+    let name = named.file_name().or(from.file_name()).unwrap_or_default().to_owned();
     let (reader, writer) = io::pipe()?;
     channel.send_with(&Request::Upload { name, to: to.to_owned() }, &[reader.as_fd()])?;
     drop(reader);
@@ -41,9 +46,12 @@ pub fn upload(socket: &Path, from: &Path, to: &Path) -> Result<()> {
     Ok(packed?)
 }
 
-pub fn download(socket: &Path, from: &Path, to: &Path) -> Result<()> {
+pub fn download(sandbox: &Sandbox, from: &Path, to: &Path) -> Result<()> {
     let name = from.file_name().context("name a file or folder to download, not `.` or `..`")?;
-    let channel = connect(socket)?;
+    let channel = connect(&sandbox.socket)?;
+    let is_folder = to.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let to = keep_to(to, Access::Write, sandbox)?;
+    let to = &if is_folder { to.join("") } else { to };
     let (reader, writer): (PipeReader, _) = io::pipe()?;
     channel.send_with(&Request::Download(from.to_owned()), &[writer.as_fd()])?;
     drop(writer);
@@ -51,6 +59,26 @@ pub fn download(socket: &Path, from: &Path, to: &Path) -> Result<()> {
     let packed = outcome(&channel);
     unpacked?;
     packed
+}
+
+/// Resolves the host's end of a transfer, and gives up our rights to everything else. The sandbox may
+/// be able to write there, and to swap a folder for a link while we work.
+fn keep_to(path: &Path, access: Access, sandbox: &Sandbox) -> Result<PathBuf> {
+    if let Some(user) = accounts::sudo_user() {
+        privilege::become_user(&accounts::with_groups(user))?;
+    }
+    let real = resolve_unplanted(&path::absolute(path)?, &sandbox.writable)
+        .with_context(|| format!("cannot use {}", path.display()))?;
+    let needed =
+        real.ancestors().find(|place| access == Access::Read || place.is_dir()).unwrap_or(&real);
+    // Within a folder of the sandbox's, the rule is for that folder, which cannot be swapped.
+    let allowed = sandbox
+        .writable
+        .iter()
+        .find(|folder| needed.starts_with(folder))
+        .map_or(needed, PathBuf::as_path);
+    landlock::restrict(&[(allowed.to_owned(), access)], None, false)?;
+    Ok(real)
 }
 
 fn with_progress<T>(size: Option<u64>, work: impl FnOnce(&ProgressBar) -> T) -> T {

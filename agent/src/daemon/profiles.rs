@@ -79,6 +79,10 @@ impl Agent {
     ) -> Result<Registered> {
         let (scope, _turn) = self.profile_scope(caller, shared).await?;
         let (id, profile) = (profile.id.clone(), Arc::new(profile));
+        // Aliases can make it larger than the file it came from, and the next start must read it.
+        let yaml = profile.to_yaml();
+        Profile::parse("the profile, written out in full", yaml.as_bytes())
+            .map_err(Failure::invalid)?;
         let mut profiles = self.profiles.lock().clone();
         profiles.0.insert((scope, id.clone()), profile.clone());
         let affected = self.providers_using(&profiles, scope, &id)?;
@@ -111,7 +115,7 @@ impl Agent {
                         &live.provider().to_secret_bytes()?,
                     )?;
                 }
-                writer.profile(scope, &id, Some(&profile.to_yaml()))
+                writer.profile(scope, &id, Some(&yaml))
             })?;
             Ok::<_, Failure>((renewed, sandboxes))
         };

@@ -26,6 +26,7 @@ pub struct Order {
     pub access: Access,
     /// See [`Container::writable`](keyfence_sandbox::Container::writable).
     pub writable: Option<Vec<PathBuf>>,
+    pub readable: Vec<PathBuf>,
 }
 
 impl Order {
@@ -56,7 +57,7 @@ pub fn prepare(client: &Client, paths: &Paths, bundle: &Path, access: Access) ->
         .canonicalize()
         .with_context(|| format!("cannot find the bundle {}", bundle.display()))?;
     let (mut config, folder) = (Config::read(&bundle)?, bundle.join(FOLDER));
-    config.check(paths)?;
+    config.check(&bundle, paths)?;
     let mut plan: ContainerPlan = client.post("/containers/plan", &access)?;
 
     let workdir = config
@@ -76,12 +77,17 @@ pub fn prepare(client: &Client, paths: &Paths, bundle: &Path, access: Access) ->
         paths.home.iter().map(|home| format!("{HOME_VARIABLE}={}", home.display())).collect();
     config.add_hooks(&json!({ "path": std::env::current_exe()?, "args": ["keyfence", "oci", "hook"], "env": environment, "timeout": 120 }))?;
 
-    let writable = plan
-        .grants
-        .into_iter()
-        .filter(|grant| grant.access == Rights::Write)
-        .map(|grant| grant.path);
-    let writable = keyfence_sandbox::sys::landlock_version().map(|_| writable.collect());
-    write_json(&bundle.join(ORDER), &Order { owner: client.owner(), access, writable })?;
+    let with = |rights| {
+        plan.grants
+            .iter()
+            .filter(|grant| grant.access == rights)
+            .map(|grant| grant.path.clone())
+            .collect()
+    };
+    let (writable, readable) = (
+        keyfence_sandbox::sys::landlock_version().map(|_| with(Rights::Write)),
+        with(Rights::Read),
+    );
+    write_json(&bundle.join(ORDER), &Order { owner: client.owner(), access, writable, readable })?;
     write_json(&bundle.join("config.json"), &config.0)
 }

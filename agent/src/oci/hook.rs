@@ -42,10 +42,10 @@ pub fn run(paths: &Paths) -> Result<()> {
 
     // An engine, or a person, may have edited the config since it was prepared.
     let config = Config::read(&state.bundle)?;
-    config.check(paths)?;
+    config.check(&state.bundle, paths)?;
     let command = config.confined_command()?;
     let root = config.root(&state.bundle)?;
-    let Order { mut access, writable, .. } = order;
+    let Order { mut access, writable, readable, .. } = order;
     let is_digest = state.id.len() > 32 && state.id.bytes().all(|byte| byte.is_ascii_hexdigit());
     access.name.get_or_insert_with(|| {
         state.id.chars().take(if is_digest { SHORT_ID } else { 63 }).collect()
@@ -54,8 +54,12 @@ pub fn run(paths: &Paths) -> Result<()> {
         access,
         container_id: state.id,
         command,
-        visible: config.bound_paths().chain(root.canonicalize()).collect(),
-        container: Container { pid: state.pid, root, user: config.user(), writable },
+        visible: config
+            .bound_paths(&state.bundle)
+            .map(|(source, _)| source)
+            .chain(root.canonicalize())
+            .collect(),
+        container: Container { pid: state.pid, root, user: config.user(), writable, readable },
     };
     report_launch(&client.post::<Launched>("/containers", &new)?, true);
     Ok(())

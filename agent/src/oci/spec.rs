@@ -64,7 +64,7 @@ impl Config {
     }
 
     /// Refuses a container that could not be held.
-    pub fn check(&self, paths: &Paths) -> Result<()> {
+    pub fn check(&self, bundle: &Path, paths: &Paths) -> Result<()> {
         let has = |kind: &str| {
             self.list("/linux/namespaces").iter().any(|namespace| field_is(namespace, "type", kind))
         };
@@ -98,18 +98,35 @@ impl Config {
         let overlaps = |source: &PathBuf| {
             private.iter().any(|folder| folder.starts_with(source) || source.starts_with(folder))
         };
-        if let Some(source) = self.bound_paths().find(overlaps) {
+        if let Some(source) = self.bound_paths(bundle).map(|(source, _)| source).find(overlaps) {
             bail!("the container mounts {}, which shows the agent's own files", source.display());
+        }
+        let (bundle, root) = (bundle.canonicalize()?, self.root(bundle)?);
+        let root = root.canonicalize().unwrap_or(root);
+        let is_its_own = |source: &Path| {
+            bundle.starts_with(source) || root.starts_with(source) || source.starts_with(&root)
+        };
+        if let Some((source, _)) =
+            self.bound_paths(&bundle).find(|(source, writable)| *writable && is_its_own(source))
+        {
+            bail!(
+                "the container mounts {} writable, and so could rewrite its own bundle or programs",
+                source.display()
+            );
         }
         Ok(())
     }
 
-    /// The real paths on the host that are mounted into the container.
-    pub fn bound_paths(&self) -> impl Iterator<Item = PathBuf> {
-        let sources = self.list("/mounts").iter().filter_map(|mount| mount.get("source")?.as_str());
-        sources
-            .filter(|source| source.starts_with('/'))
-            .filter_map(|source| Path::new(source).canonicalize().ok())
+    /// The real paths on the host that are mounted into the container, and whether each is writable.
+    pub fn bound_paths(&self, bundle: &Path) -> impl Iterator<Item = (PathBuf, bool)> {
+        self.list("/mounts").iter().filter_map(|mount| {
+            let options = mount.get("options").and_then(Value::as_array).into_iter().flatten();
+            let writable = options
+                .rev()
+                .find(|option| *option == "ro" || *option == "rw")
+                .is_none_or(|last| last == "rw");
+            Some((bundle.join(mount.get("source")?.as_str()?).canonicalize().ok()?, writable))
+        })
     }
 
     /// The entrypoint, provided that it is still set up as [`confine`] left it.

@@ -146,6 +146,16 @@ impl Routes {
         Ok(Route { live: Arc::clone(&upstream.live), base: Arc::clone(&upstream.base), protocol })
     }
 
+    /// Whether an earlier `route` is still open to `holder`, and still leads to the same place.
+    pub fn upholds(&self, route: &Route, holder: &Holder) -> bool {
+        self.0.iter().any(|upstream| {
+            upstream.live.name() == route.provider()
+                && upstream.base == route.base
+                && upstream.protocols.contains(&route.protocol)
+                && upstream.admit(holder).is_ok()
+        })
+    }
+
     pub(crate) fn programs(&self) -> impl Iterator<Item = &Programs> {
         self.0.iter().filter_map(|upstream| upstream.programs.as_ref())
     }

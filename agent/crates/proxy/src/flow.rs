@@ -35,7 +35,7 @@ pub struct Flow {
 pub struct Standing {
     pub snapshot: Arc<Snapshot>,
     pub admission: Result<Admission, Denial>,
-    pub holder: Holder,
+    pub holder: Arc<Holder>,
 }
 
 /// How a client opens a connection.
@@ -75,7 +75,8 @@ impl Flow {
             return standing;
         }
         let snapshot = self.gate.snapshot();
-        let holder = Box::pin(self.gate.identities.holder(&self.identity, &snapshot)).await;
+        let holder =
+            Arc::new(Box::pin(self.gate.identities.holder(&self.identity, &snapshot)).await);
         let standing = Arc::new(Standing { admission: self.admit(&snapshot), holder, snapshot });
         self.standing.store(Some(standing.clone()));
         standing
@@ -199,7 +200,7 @@ async fn splice(
     snapshot: Arc<Snapshot>,
 ) -> Result<(), Refusal> {
     let guard = |address| admission.check_address(address);
-    let (server, address) = flow.gate.proxy.dialer.dial(&flow.destination, &guard).await?;
+    let (server, address) = flow.gate.pool.dialer.dial(&flow.destination, &guard).await?;
     flow.gate.watcher.spliced(&admission);
     flow.record(allowed_by(admission.entry(), admission.layer()));
     drop(admission);

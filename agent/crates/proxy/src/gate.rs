@@ -92,7 +92,7 @@ impl Gate {
             names,
             identities: Identities::new(view),
             leaves: Leaves::default(),
-            pool: Arc::new(Pool::new(proxy.dialer.clone())),
+            pool: Arc::new(Pool::new(proxy.dialer.another())),
             watcher,
             log,
             connections: semaphore(proxy.limits.connections.get()),

@@ -32,7 +32,7 @@ pub use crate::http::framing::Scanner;
 /// What all gates share.
 pub struct Proxy {
     authority: Authority,
-    dialer: Arc<upstream::Dialer>,
+    dialer: upstream::Dialer,
     limits: Limits,
     threads: threads::Threads,
 }
@@ -44,12 +44,12 @@ impl Proxy {
         outbound: Outbound,
         limits: Limits,
     ) -> std::io::Result<Arc<Self>> {
-        let dialer = Arc::new(upstream::Dialer::new(outbound)?);
+        let dialer = upstream::Dialer::new(outbound)?;
         Ok(Arc::new(Self { authority, dialer, limits, threads: threads::Threads::start()? }))
     }
 
     /// A client for the agent's own requests, under the same settings and address checks.
     pub fn own_calls(&self) -> Arc<dyn keyfence_provider::Http> {
-        Arc::new(upstream::OwnCalls(self.dialer.clone()))
+        Arc::new(upstream::OwnCalls(self.dialer.another()))
     }
 }

@@ -13,7 +13,6 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 pub struct Snapshot {
     pub engine: Engine,
     pub credentials: Credentials,
-    providers: Vec<String>,
     /// The binaries that can get a credential.
     pub(crate) holders: Vec<BinaryPattern>,
     /// For those that the sandbox can change: the digest that each had when it was attached.
@@ -23,26 +22,16 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(
-        engine: Engine,
-        credentials: Credentials,
-        providers: Vec<String>,
-        pins: BTreeMap<String, String>,
-    ) -> Self {
+    pub fn new(engine: Engine, credentials: Credentials, pins: BTreeMap<String, String>) -> Self {
         let holders = credentials.binaries();
         Self {
             engine,
             credentials,
-            providers,
             holders,
             pins,
             superseded: false.into(),
             bell: CancellationToken::new(),
         }
-    }
-
-    pub(crate) fn has_provider(&self, name: &str) -> bool {
-        self.providers.iter().any(|attached| attached == name)
     }
 
     pub(crate) fn supersede(&self) {

@@ -18,8 +18,7 @@ struct Thread {
 impl Threads {
     pub fn start() -> io::Result<Self> {
         let start = |_| {
-            let runtime =
-                Builder::new_current_thread().enable_all().max_blocking_threads(64).build()?;
+            let runtime = Builder::new_current_thread().enable_all().build()?;
             let handle = runtime.handle().clone();
             thread::Builder::new()
                 .name("proxy".into())

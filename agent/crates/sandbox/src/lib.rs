@@ -24,3 +24,4 @@ mod walk;
 pub use error::{Context, Error, Result};
 pub use rootfs::{HOME, is_own};
 pub use spec::{Access, Container, Grant, Need, Plan, Spec, User};
+pub use walk::resolve_unplanted;

@@ -30,14 +30,6 @@ pub fn listen_inside(pidfd: BorrowedFd, proxy_port: u16, dns_port: u16) -> Resul
     sockets
 }
 
-/// Whether a process shares our network namespace.
-pub fn is_on_host(pid: i32) -> Result<bool> {
-    let namespace = |pid: &str| {
-        std::fs::read_link(format!("/proc/{pid}/ns/net")).doing("identify a network namespace")
-    };
-    Ok(namespace(&pid.to_string())? == namespace("self")?)
-}
-
 fn open(proxy_port: u16, dns_port: u16) -> Result<Vec<OwnedFd>> {
     raise_loopback().doing("bring up the sandbox's loopback")?;
     let family = |ip: IpAddr| -> io::Result<[OwnedFd; SOCKETS_PER_FAMILY]> {

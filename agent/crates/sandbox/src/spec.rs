@@ -52,6 +52,9 @@ pub struct Container {
     pub user: User,
     /// The paths that Landlock lets it write. `None` if it runs without Landlock.
     pub writable: Option<Vec<PathBuf>>,
+    /// Those that it may only read.
+    #[serde(default)]
+    pub readable: Vec<PathBuf>,
 }
 
 /// A host path that the sandbox sees at the same place.

@@ -74,9 +74,10 @@ pub(crate) fn spawn_self(
 }
 
 /// Closes whatever descriptors we inherited beyond the standard three, so that a daemon does not hold
-/// its starter's pipes open. Only for the start of `main`, before anything has been opened.
+/// its starter's pipes open. Only for a process that will never use or close any of them: at the
+/// start of `main`, or in a child that leaves by `exit`.
 pub fn close_inherited() {
-    // SAFETY: see above; nothing in this process owns any of them.
+    // SAFETY: see above; none of them is used again.
     unsafe { libc::syscall(libc::SYS_close_range, 3, !0_u32, 0) };
 }
 

@@ -66,6 +66,21 @@ pub fn walk(path: &Path) -> io::Result<Walk> {
     Ok(walk)
 }
 
+/// Where an absolute path leads, unless that is by a symlink which lies in one of the `writable`
+/// folders and leads out of them. A sandbox could have planted it there.
+pub fn resolve_unplanted(path: &Path, writable: &[PathBuf]) -> io::Result<PathBuf> {
+    let is_writable = |path: &Path| writable.iter().any(|folder| path.starts_with(folder));
+    let found = walk(path)?;
+    match found.steps.iter().find(|step| step.link.is_some() && is_writable(&step.path)) {
+        Some(step) if !is_writable(&found.real) => Err(io::Error::other(format!(
+            "{} is a link that a sandbox could have made; if you mean {}, say so",
+            step.path.display(),
+            found.real.display()
+        ))),
+        _ => Ok(found.real),
+    }
+}
+
 /// The components that matter, last first.
 fn names(path: &Path) -> Vec<OsString> {
     let named = path

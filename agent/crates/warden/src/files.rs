@@ -7,7 +7,7 @@ use std::{
     fs::{self, File, Permissions},
     io::{self, Read, Write},
     os::{
-        fd::OwnedFd,
+        fd::{AsFd, OwnedFd},
         unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown},
     },
     path::{Path, PathBuf},
@@ -46,11 +46,15 @@ pub fn open(folder: &Path, owner: u32, path: &Path) -> Result<OwnedFd> {
     let user = account(owner).context("cannot look up the file's owner")?;
     let (ours, theirs) = Channel::pair()?;
     if sys::fork()?.is_none() {
-        // A file on a stalled mount must not keep the agent's lock held for ever.
-        nix::unistd::alarm::set(TIME_LIMIT_SECONDS);
-        drop(theirs);
-        let served = become_user(&user).map_err(io::Error::other).and_then(|()| serve(&ours, path));
-        std::process::exit(served.is_err().into());
+        // Its user can stop this process, so it keeps nothing of ours, the agent's lock least of all.
+        let serve_alone = || {
+            nix::unistd::dup2_stdin(&ours)?;
+            sys::close_inherited();
+            nix::unistd::alarm::set(TIME_LIMIT_SECONDS);
+            become_user(&user).map_err(io::Error::other)?;
+            serve(&io::stdin().as_fd().try_clone_to_owned()?.into(), path)
+        };
+        std::process::exit(serve_alone().is_err().into());
     }
     Ok(theirs.into())
 }

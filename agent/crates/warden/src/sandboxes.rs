@@ -121,7 +121,13 @@ impl Sandboxes {
         ensure!(caller.uid == 0, "only root may hand a container to the agent");
         let pid = container.pid;
         let pidfd = open_process(pid)?;
-        ensure!(!net::is_on_host(pid)?, "the container is on the host's network");
+        for (kind, what) in [("net", "network"), ("pid", "processes"), ("mnt", "mounts")] {
+            let namespace = |of: &str| fs::read_link(format!("/proc/{of}/ns/{kind}"));
+            ensure!(
+                namespace(&pid.to_string())? != namespace("self")?,
+                "the container shares the host's {what}"
+            );
+        }
         let theirs = self.hierarchy.of_process(pid)?;
         ensure!(theirs.members() == [pid], "the container does not have a cgroup2 group to itself");
         self.start(id, Limits::default(), 0, Some((theirs, &pidfd)), |cgroup, held| {

@@ -108,9 +108,10 @@ impl Command {
 
         let mut terminal = None;
         let outcome = attend(channel, &signals, &mut streams, &mut terminal);
-        streams.finish();
+        let copied = streams.finish();
         drop(terminal);
         old_mask.thread_set_mask()?;
+        copied.context("cannot pass on the command's output")?;
         Ok(match outcome? {
             Event::Failed { message, code } => report(&message, code),
             Event::Exited(code) => End::Code(code),

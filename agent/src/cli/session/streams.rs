@@ -1,7 +1,7 @@
 //! Connects our standard streams to a sandboxed command's.
 //!
-//! Only a pipe is handed over as it is. A terminal, socket, file or folder would give the sandbox
-//! more than its bytes, so those are copied through a pipe or a terminal of the sandbox's own.
+//! None of ours is handed over, since each would give the sandbox more than its bytes: even a pipe
+//! can be reopened the other way round. All are copied through pipes or a terminal of its own.
 
 use std::{
     fs::{File, Permissions},
@@ -20,13 +20,11 @@ use std::{
 use keyfence_sandbox::protocol::Stream;
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
-    sys::statfs::fstatfs,
     unistd::{getpgrp, tcgetpgrp},
 };
 
 use super::terminal::Terminal;
 
-const PIPEFS_MAGIC: i64 = 0x5049_5045;
 const CHUNK: usize = 64 << 10;
 /// More than a pipe holds. After the command has ended, anything beyond is its children's.
 const LAST_CHUNKS: usize = 32;
@@ -61,7 +59,7 @@ impl Streams {
         } else if is_null(&input)? {
             Stream::Null
         } else {
-            attached.push(if is_pipe(&input) { share(input.into()) } else { feed(input)? });
+            attached.push(feed(input)?);
             Stream::Attached
         };
 
@@ -87,13 +85,9 @@ impl Streams {
         if is_null(&ours)? {
             return Ok(Stream::Null);
         }
-        if is_pipe(&ours) {
-            attached.push(share(ours.into()));
-        } else {
-            let (reader, writer) = io::pipe()?;
-            attached.push(share(writer.into()));
-            self.copy_out(OwnedFd::from(reader).into(), ours)?;
-        }
+        let (reader, writer) = io::pipe()?;
+        attached.push(share(writer.into()));
+        self.copy_out(OwnedFd::from(reader).into(), ours)?;
         Ok(Stream::Attached)
     }
 
@@ -116,16 +110,22 @@ impl Streams {
         Ok(())
     }
 
-    /// Returns once all that the command wrote has been passed on.
-    pub fn finish(self) {
+    /// Returns once all that the command wrote has been passed on, or says why it could not be.
+    pub fn finish(self) -> io::Result<()> {
         drop(self.ended);
-        for copier in self.copiers {
-            let _ = copier.join();
-        }
+        let outcomes: Vec<_> =
+            self.copiers.into_iter().filter_map(|copier| copier.join().ok()).collect();
+        // A reader that has had enough is the command's business, and it has had its SIGPIPE.
+        outcomes
+            .into_iter()
+            .filter(|outcome| {
+                !outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+            })
+            .collect()
     }
 }
 
-fn copy_until(mut from: File, mut to: File, ended: &PipeReader) -> io::Result<()> {
+fn copy_until(mut from: File, to: File, ended: &PipeReader) -> io::Result<()> {
     let mut buffer = vec![0; CHUNK];
     let mut chunks_left = LAST_CHUNKS;
     while chunks_left > 0 {
@@ -137,10 +137,9 @@ fn copy_until(mut from: File, mut to: File, ended: &PipeReader) -> io::Result<()
             [false, true] => break,
             [true, over] => chunks_left -= usize::from(over),
         }
-        match from.read(&mut buffer)? {
-            0 => return Ok(()),
-            read => to.write_all(buffer.split_at(read).0)?,
-        }
+        // A terminal's end of file is an error.
+        let Ok(read @ 1..) = from.read(&mut buffer) else { return Ok(()) };
+        Patient(&to).write_all(buffer.split_at(read).0)?;
     }
     // The command's background children still have the pipe, and must not die of our leaving.
     if !to.is_terminal() {
@@ -165,8 +164,8 @@ fn feed(input: File) -> io::Result<OwnedFd> {
 fn copy_in(from: File, mut to: File) {
     // Through a buffer, or the copy would splice and hold the pipe's lock while it waits.
     thread::spawn(move || {
-        let (mut from, mut buffer) = (from, vec![0; CHUNK]);
-        while let Ok(read @ 1..) = from.read(&mut buffer) {
+        let mut buffer = vec![0; CHUNK];
+        while let Ok(read @ 1..) = Patient(&from).read(&mut buffer) {
             if to.write_all(buffer.split_at(read).0).is_err() {
                 break;
             }
@@ -174,15 +173,47 @@ fn copy_in(from: File, mut to: File) {
     });
 }
 
+/// Waits on a stream that whoever shares it with us has made non-blocking.
+struct Patient<'a>(&'a File);
+
+impl Patient<'_> {
+    fn retry(
+        &self,
+        awaited: PollFlags,
+        mut attempt: impl FnMut(&File) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        loop {
+            match attempt(self.0) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    let _ = poll(&mut [PollFd::new(self.0.as_fd(), awaited)], PollTimeout::NONE);
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+impl Read for Patient<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.retry(PollFlags::POLLIN, |mut file| file.read(buffer))
+    }
+}
+
+impl Write for Patient<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.retry(PollFlags::POLLOUT, |mut file| file.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// Lets the sandbox's user reopen a pipe as `/dev/stdout`. It has no name that others could use.
 fn share(pipe: OwnedFd) -> OwnedFd {
     let pipe = File::from(pipe);
     let _ = pipe.set_permissions(Permissions::from_mode(0o666));
     pipe.into()
-}
-
-fn is_pipe(file: &File) -> bool {
-    fstatfs(file).is_ok_and(|filesystem| filesystem.filesystem_type().0 == PIPEFS_MAGIC)
 }
 
 fn is_null(file: &File) -> io::Result<bool> {

@@ -174,6 +174,8 @@ impl Agent {
             .map(|path| (name.to_owned(), path.clone()))
             .collect();
         self.consent(caller, &update.inputs, Vec::new()).await?;
+        // Or the provider could be attached somewhere between the check and the update.
+        let _turn = if sources.is_empty() { None } else { Some(self.turn_of(caller.owner).await) };
         for sandbox in self.sandboxes_using(caller.owner, name) {
             self.check_sources(&sandbox.record(), &sources).await?;
         }

@@ -248,10 +248,13 @@ impl Agent {
     }
 }
 
-/// A symlink is followed when its rule is applied, and these rules are being applied now.
+/// A symlink is followed when its rule is applied, and these rules are being applied now. One that
+/// leads to a credential stays as it was when that was attached.
 fn look_again<'a>(record: &mut Record, binaries: impl IntoIterator<Item = &'a Binary>) {
     for path in binaries.into_iter().filter_map(|binary| binary.path.literal()) {
-        record.resolved.remove(path);
+        if !record.pins.contains_key(path) {
+            record.resolved.remove(path);
+        }
     }
 }
 

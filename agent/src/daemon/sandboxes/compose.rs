@@ -3,15 +3,19 @@
 //! A change is prepared in full, then stored, then swapped in. Whatever can fail comes first, so a
 //! refused change leaves everything as it was.
 
-use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+    sync::Arc,
+};
 
 use jiff::Timestamp;
 use keyfence_audit::{self as audit, Action};
-use keyfence_policy::{Engine, Entries, Layers};
+use keyfence_policy::{BinaryPattern, Engine, Entries, Layers};
 use keyfence_provider::{Attachment, Credentials, LiveProvider};
 use keyfence_proxy::{Snapshot, View};
 
-use super::{Record, Sandbox};
+use super::{Pins, Record, Sandbox};
 use crate::{
     api::Revision,
     daemon::{
@@ -121,44 +125,30 @@ impl Agent {
         }
 
         let links = record.links();
-        let credentials = Credentials::new(&Attachment {
-            providers: &context.providers,
-            home: &record.owner_home,
-            links: &links,
-            entries: layers.global.as_ref().unwrap_or(&layers.user),
-            files: inside.clone(),
-        })
-        .map_err(Failure::conflict)?;
+        let bind = |entries| {
+            let (providers, home) = (&context.providers, &record.owner_home);
+            Credentials::new(&Attachment {
+                providers,
+                home,
+                links: &links,
+                entries,
+                files: inside.clone(),
+            })
+            .map_err(Failure::conflict)
+        };
+        // Also under a global policy, so that lifting it can neither fail nor pin anything anew.
+        let own = bind(&layers.user)?;
+        let global = layers.global.as_ref().map(bind).transpose()?;
+        let patterns: Vec<_> =
+            global.iter().chain([&own]).flat_map(Credentials::binaries).collect();
         let engine =
             Engine::compile(&layers, &self.guardrails, &links).map_err(Failure::invalid)?;
         // A global policy is the operator's last word, also over a user who is learning.
         let engine =
             if record.learn && layers.global.is_none() { engine.learning() } else { engine };
 
-        let patterns = credentials.binaries();
-        record.pins.retain(|known, _| patterns.iter().any(|pattern| pattern.as_str() == known));
-        let new: Vec<_> =
-            patterns.iter().filter(|pattern| !record.pins.contains_key(pattern.as_str())).collect();
-        if !new.is_empty() {
-            let pins = inside
-                .pin(new.iter().map(|pattern| pattern.as_str().to_owned()).collect())
-                .await
-                .unwrap_or_default();
-            for pattern in new {
-                let matched = pins.iter().filter(|pin| pattern.matches(&pin.path));
-                record.pins.insert(
-                    pattern.as_str().to_owned(),
-                    matched.map(|pin| (pin.path.clone(), pin.digest.clone())).collect(),
-                );
-            }
-        }
-        let pins = record
-            .pins
-            .values()
-            .flatten()
-            .map(|(path, digest)| (path.clone(), digest.clone()))
-            .collect();
-        Ok(Snapshot::new(engine, credentials, record.providers.clone(), pins))
+        let pins = pin(&mut record.pins, &patterns, &inside).await;
+        Ok(Snapshot::new(engine, global.unwrap_or(own), pins))
     }
 
     pub(super) async fn prepare(
@@ -262,6 +252,43 @@ impl Agent {
         }
         Ok(())
     }
+}
+
+/// Pins what is new among `patterns`, and returns the digest that each path must have. A path has none
+/// if two patterns saw it differently, or attaching one provider could vouch for it to another.
+async fn pin(
+    known: &mut Pins,
+    patterns: &[BinaryPattern],
+    inside: &Inside,
+) -> BTreeMap<String, String> {
+    known.retain(|known, _| patterns.iter().any(|pattern| pattern.as_str() == known));
+    let new: Vec<_> =
+        patterns.iter().filter(|pattern| !known.contains_key(pattern.as_str())).collect();
+    if !new.is_empty() {
+        let found = inside
+            .pin(new.iter().map(|pattern| pattern.as_str().to_owned()).collect())
+            .await
+            .unwrap_or_default();
+        for pattern in new {
+            let matched = found.iter().filter(|pin| pattern.matches(&pin.path));
+            known.insert(
+                pattern.as_str().to_owned(),
+                matched.map(|pin| (pin.path.clone(), pin.digest.clone())).collect(),
+            );
+        }
+    }
+    let is_agreed = |(path, digest): &(&String, &String)| {
+        let mut matching = patterns.iter().filter(|pattern| pattern.matches(path));
+        matching.all(|pattern| {
+            known.get(pattern.as_str()).and_then(|pins| pins.get(*path)) == Some(digest)
+        })
+    };
+    known
+        .values()
+        .flatten()
+        .filter(is_agreed)
+        .map(|(path, digest)| (path.clone(), digest.clone()))
+        .collect()
 }
 
 impl Change {

@@ -88,10 +88,12 @@ pub struct Record {
     entries: Entries,
     /// Where each listed path led when its rule was applied.
     resolved: Links,
-    /// For each pattern that can get a credential: the digest, by path, of what it matched that the
-    /// sandbox could change.
-    pins: BTreeMap<String, BTreeMap<String, String>>,
+    pins: Pins,
 }
+
+/// For each pattern that can get a credential: the digest, by path, of what it matched that the sandbox
+/// could change.
+type Pins = BTreeMap<String, BTreeMap<String, String>>;
 
 impl Sandboxes {
     fn retire(&mut self, sandbox: &Arc<Sandbox>) {
@@ -193,6 +195,12 @@ impl Agent {
             providers: record.providers.clone(),
             routes: snapshot.credentials.routes().summaries(),
             revision: record.revision,
+            writable: record
+                .writable
+                .iter()
+                .filter(|path| record.visible.contains(path))
+                .cloned()
+                .collect(),
             socket: self.paths.run.join(record.id.socket()),
             environment: environment.into_iter().collect(),
         })

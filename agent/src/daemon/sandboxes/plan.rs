@@ -89,12 +89,21 @@ impl Agent {
         grants.extend([asked(&new.read, Access::Read), asked(&new.write, Access::Write)].concat());
 
         let workdir = &new.workdir;
-        let is_home =
-            users.into_iter().filter_map(accounts::home).any(|home| home.starts_with(workdir))
-                || workdir.parent().is_none_or(|parent| parent == Path::new("/home"))
-                || Path::new("/home").starts_with(workdir);
-        let is_ours =
-            [&self.paths.state, &self.paths.run].iter().any(|folder| workdir.starts_with(folder));
+        // The working directory comes resolved, and `/home` is often a link.
+        let real = |path: PathBuf| path.canonicalize().unwrap_or(path);
+        let all_homes = real("/home".into());
+        let is_home = workdir.parent().is_none_or(|parent| parent == all_homes)
+            || users
+                .into_iter()
+                .filter_map(accounts::home)
+                .map(real)
+                .chain([all_homes])
+                .any(|home| home.starts_with(workdir));
+        let is_ours = [&self.paths.state, &self.paths.run]
+            .into_iter()
+            .cloned()
+            .map(real)
+            .any(|folder| workdir.starts_with(folder));
         if filesystem.include_workdir && !is_home && !is_ours {
             grants.extend(asked(std::slice::from_ref(workdir), Access::Write));
         }

@@ -114,6 +114,25 @@ impl Credentials {
         Ok(text.map(|text| (text, injection)))
     }
 
+    /// Whether every credential of an earlier `injection` would still be given for that request.
+    pub fn upholds(
+        &self,
+        injection: &Injection,
+        permit: &Permit,
+        holder: &Holder,
+        secure: bool,
+        uri: &Uri,
+    ) -> bool {
+        let target = Target::new(permit, secure, uri);
+        injection.used.iter().all(|used| {
+            let mut same = self
+                .bindings
+                .iter()
+                .filter(|now| now.name == used.name && now.provider.name() == used.provider.name());
+            same.any(|binding| binding.admits(&target, holder))
+        })
+    }
+
     async fn offers(&self, target: &Target<'_>, holder: &Holder) -> Vec<Offer> {
         let mut offers = Vec::new();
         for binding in &self.bindings {

@@ -19,7 +19,7 @@ use crate::credentials::Binding;
 #[derive(Default)]
 #[must_use]
 pub struct Injection {
-    used: Vec<Arc<Binding>>,
+    pub(super) used: Vec<Arc<Binding>>,
     masker: Masker,
     pending: Option<Box<Pending>>,
 }

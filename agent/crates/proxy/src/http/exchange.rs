@@ -1,27 +1,24 @@
 //! The path of one request: check, decide, inject, forward, and record.
 
-use std::{
-    net::IpAddr,
-    sync::{Arc, OnceLock},
-};
-
-use bytes::Bytes;
 use http::{
     HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
     header::{EXPECT, HOST, UPGRADE},
     request::Parts,
 };
 use hyper::body::Incoming;
-use keyfence_policy::{self as policy, Denial, Destination, Permit};
+use keyfence_policy::{self as policy, Destination, Permit};
 use keyfence_provider::{InjectError, Injection};
-use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Body, Session, head, payload::Payload, record::Record, websocket::WebSocket};
+use super::{
+    Body, Session, head,
+    payload::Payload,
+    permitted::{Permitted, Question},
+    record::Record,
+    websocket::WebSocket,
+};
 use crate::{
-    Snapshot,
     flow::{Flow, Standing},
-    lease::{Claim, Lease},
+    lease::Lease,
     refusal::Refusal,
     upstream::Target,
 };
@@ -76,7 +73,6 @@ async fn exchange(
         session.begin_request(),
     );
     let standing = flow.standing().await;
-    let uri = head.uri.clone();
 
     let mut decided = if flow.is_inference() {
         Box::pin(route(flow, &standing, &mut head)).await?
@@ -92,17 +88,9 @@ async fn exchange(
     }
     record.allow(&decided.permit, &decided.injection);
 
-    let Decided { permit, injection, question, tls } = decided;
-    let routed = question.route.iter().map(|(provider, _)| provider.as_str());
-    let providers = injection.used().map(|(provider, _)| provider).chain(routed);
-    let providers = Mutex::new(providers.map(str::to_owned).collect());
-    let claim = Arc::new(Permitted {
-        flow: flow.clone(),
-        question,
-        providers,
-        address: OnceLock::new(),
-        _slot: slot,
-    });
+    let Decided { permit, injection, question } = decided;
+    let (tls, masker) = (question.tls, injection.masker().cloned());
+    let claim = Permitted::new(flow, &standing, question, injection, slot);
     let mut lease = Lease::new(claim.clone(), standing.snapshot.clone());
     let client_upgrade = head.extensions.remove().filter(|_| claim.question.request.is_upgrade());
     let http2 = if tls {
@@ -111,9 +99,9 @@ async fn exchange(
         head.version == Version::HTTP_2 && !session.tls
     };
     let request = Request::from_parts(head, payload.take(&lease));
+    let dialled = |address| claim.note_address(address, &standing.snapshot);
     let (response, connection) =
-        lease.guard(flow.gate.pool.forward(&permit, tls, http2, request)).await??;
-    claim.address.get_or_init(|| connection.address());
+        lease.guard(flow.gate.pool.forward(&permit, tls, http2, request, &dialled)).await??;
 
     let (mut head, body) = response.into_parts();
     let server_upgrade = head.extensions.remove();
@@ -121,7 +109,6 @@ async fn exchange(
     head.extensions.clear();
     head.version = Version::HTTP_11;
     head::strip(&mut head.headers);
-    let masker = injection.masker().cloned();
     masker.iter().for_each(|masker| masker.headers(&mut head.headers));
     if head.status != StatusCode::SWITCHING_PROTOCOLS {
         return Ok(Response::from_parts(head, Body::response(body, lease, masker, connection)));
@@ -131,7 +118,7 @@ async fn exchange(
         return Err(Refusal::Upstream { destination: permit.destination().clone(), cause });
     };
     head::mark_websocket(&mut head.headers);
-    WebSocket { claim, lease, uri, tls, masker }.spawn(client, server);
+    WebSocket { claim, lease, masker }.spawn(client, server);
     Ok(Response::from_parts(head, Body::empty()))
 }
 
@@ -139,16 +126,6 @@ struct Decided {
     permit: Permit,
     injection: Injection,
     question: Question,
-    /// Whether the upstream is reached over TLS.
-    tls: bool,
-}
-
-/// What was put to the policy, kept so that it can be put again.
-pub struct Question {
-    pub request: policy::Request,
-    body: Option<Bytes>,
-    /// The provider and the upstream of an inference route.
-    route: Option<(String, Destination)>,
 }
 
 async fn decide(
@@ -167,14 +144,10 @@ async fn decide(
     };
     let permit = admission.decide(&request, body.as_deref())?;
     gate.watcher.permitted(&permit);
+    let question = Question { request, body, uri: head.uri.clone(), tls: session.tls, route: None };
     let injection =
         snapshot.credentials.inject(&permit, &standing.holder, session.tls, head).await?;
-    Ok(Decided {
-        permit,
-        injection,
-        question: Question { request, body, route: None },
-        tls: session.tls,
-    })
+    Ok(Decided { permit, injection, question })
 }
 
 async fn route(flow: &Flow, standing: &Standing, head: &mut Parts) -> Result<Decided, Refusal> {
@@ -192,17 +165,10 @@ async fn route(flow: &Flow, standing: &Standing, head: &mut Parts) -> Result<Dec
 
     let request = to_judge(head);
     let permit = snapshot.engine.permit_route(&flow.caller, &target.destination, &request, None)?;
+    let uri = head.uri.clone();
     let injection = snapshot.credentials.inject_route(&route, &permit, head).await?;
-    Ok(Decided {
-        permit,
-        injection,
-        question: Question {
-            request,
-            body: None,
-            route: Some((route.provider().to_owned(), target.destination)),
-        },
-        tls: target.tls,
-    })
+    let question = Question { request, body: None, uri, tls: target.tls, route: Some(route) };
+    Ok(Decided { permit, injection, question })
 }
 
 fn to_judge(head: &Parts) -> policy::Request {
@@ -211,49 +177,4 @@ fn to_judge(head: &Parts) -> policy::Request {
         head.uri.path_and_query().map_or("", |path| path.as_str()),
         &head.headers,
     )
-}
-
-/// A request that was let through, for as long as it, its response or its WebSocket lasts.
-pub struct Permitted {
-    pub flow: Arc<Flow>,
-    pub question: Question,
-    /// Those whose credential or route it used.
-    providers: Mutex<Vec<String>>,
-    address: OnceLock<Option<IpAddr>>,
-    /// Counts it against the sandbox's limit, and keeps its connection from seeming idle.
-    _slot: (OwnedSemaphorePermit, Arc<()>),
-}
-
-impl Permitted {
-    /// For a credential that went into a WebSocket message, after the request itself.
-    pub fn note_use(&self, injection: &Injection) {
-        let mut providers = self.providers.lock();
-        providers.extend(injection.used().map(|(provider, _)| provider.to_owned()));
-        providers.sort();
-        providers.dedup();
-    }
-
-    fn decide_again(&self, snapshot: &Snapshot) -> Result<Permit, Denial> {
-        let Question { request, body, route } = &self.question;
-        match route {
-            Some((_, upstream)) => {
-                snapshot.engine.permit_route(&self.flow.caller, upstream, request, None)
-            }
-            None => self.flow.admit(snapshot)?.decide(request, body.as_deref()),
-        }
-    }
-}
-
-impl Claim for Permitted {
-    fn flow(&self) -> &Flow {
-        &self.flow
-    }
-
-    fn holds_under(&self, snapshot: &Snapshot) -> bool {
-        let address = self.address.get().copied().flatten();
-        let reachable =
-            |permit: Permit| address.is_none_or(|address| permit.check_address(address).is_ok());
-        self.providers.lock().iter().all(|provider| snapshot.has_provider(provider))
-            && self.decide_again(snapshot).is_ok_and(reachable)
-    }
 }

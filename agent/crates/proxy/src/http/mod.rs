@@ -5,6 +5,7 @@ mod exchange;
 pub mod framing;
 mod head;
 mod payload;
+mod permitted;
 mod record;
 mod websocket;
 

@@ -6,7 +6,6 @@ use futures_util::{
     SinkExt, StreamExt,
     stream::{SplitSink, SplitStream},
 };
-use http::Uri;
 use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use keyfence_provider::Masker;
@@ -19,7 +18,7 @@ use tokio_tungstenite::{
     },
 };
 
-use super::exchange::Permitted;
+use super::permitted::{Permitted, Question};
 use crate::{
     lease::Lease,
     limits::{DIAL_TIME, MESSAGE_BYTES},
@@ -35,9 +34,6 @@ type Sink = SplitSink<Socket, Message>;
 pub struct WebSocket {
     pub claim: Arc<Permitted>,
     pub lease: Lease,
-    /// As the client asked for it, before any secret went in.
-    pub uri: Uri,
-    pub tls: bool,
     pub masker: Option<Masker>,
 }
 
@@ -99,7 +95,8 @@ impl WebSocket {
         message: Message,
         masker: &Mutex<Option<Masker>>,
     ) -> Result<Message, Refusal> {
-        let (flow, upgrade) = (&self.claim.flow, &self.claim.question.request);
+        let (flow, Question { request: upgrade, uri, tls, .. }) =
+            (&self.claim.flow, &self.claim.question);
         let standing = flow.standing().await;
         let admission = standing.admission.as_ref().map_err(Clone::clone)?;
         let text = match &message {
@@ -117,16 +114,15 @@ impl WebSocket {
             flow.record(flow.allow(&permit));
         }
         let credentials = &standing.snapshot.credentials;
-        let Some((text, injection)) = credentials
-            .rewrite_message(&permit, &standing.holder, self.tls, &self.uri, text)
-            .await?
+        let Some((text, injection)) =
+            credentials.rewrite_message(&permit, &standing.holder, *tls, uri, text).await?
         else {
             return Ok(message);
         };
-        self.claim.note_use(&injection);
         if let Some(more) = injection.masker() {
             masker.lock().get_or_insert_default().include(more);
         }
+        self.claim.note_use(injection);
         Ok(Message::text(text))
     }
 }

@@ -20,7 +20,8 @@ use crate::{http::Body, limits::HEAD_BYTES, refusal::Refusal};
 /// Servers must allow 100. Staying below that, no request waits for another to end.
 const STREAMS: usize = 64;
 const STREAM_WINDOW: u32 = 2 << 20;
-const CONNECTION_WINDOW: u32 = 16 << 20;
+/// Enough for every stream, so that responses which nobody is reading hold up no other.
+const CONNECTION_WINDOW: u32 = STREAM_WINDOW * STREAMS as u32;
 /// How long a connection may take to finish with its last exchange.
 const SETTLE: Duration = Duration::from_millis(50);
 

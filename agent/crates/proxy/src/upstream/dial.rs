@@ -2,7 +2,8 @@
 
 use std::{
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
+    sync::Arc,
     time::Duration,
 };
 
@@ -13,7 +14,9 @@ use boring::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use keyfence_policy::{Denial, Destination};
 use tokio::{
-    net::{TcpStream, lookup_host},
+    net::TcpStream,
+    sync::Semaphore,
+    task::spawn_blocking,
     time::{sleep, timeout},
 };
 
@@ -25,6 +28,7 @@ use crate::{
     refusal::Refusal,
 };
 
+const LOOKUPS: usize = 8;
 /// The head start that each address has on the next.
 const STAGGER: Duration = Duration::from_millis(250);
 /// Stands for "any public address" when asking a guard. It is never dialled.
@@ -42,10 +46,13 @@ pub struct Target {
     pub http2: bool,
 }
 
+#[derive(Clone)]
 pub struct Dialer {
-    connect_to: Vec<ConnectTo>,
+    connect_to: Arc<[ConnectTo]>,
     proxy: Option<ParentProxy>,
     tls: SslConnector,
+    /// A lookup takes a thread and cannot be cancelled, so each user of a dialer gets only a few.
+    lookups: Arc<Semaphore>,
 }
 
 impl Dialer {
@@ -57,7 +64,30 @@ impl Dialer {
         let mut tls = SslConnector::builder(SslMethod::tls())?;
         tls.set_cert_store_builder(roots);
         tls.set_min_proto_version(Some(SslVersion::TLS1_2))?;
-        Ok(Self { connect_to: outbound.connect_to, proxy: outbound.proxy, tls: tls.build() })
+        let lookups = Arc::new(Semaphore::new(LOOKUPS));
+        Ok(Self {
+            connect_to: outbound.connect_to.into(),
+            proxy: outbound.proxy,
+            tls: tls.build(),
+            lookups,
+        })
+    }
+
+    /// One with the same settings, and lookups of its own.
+    pub fn another(&self) -> Self {
+        Self { lookups: Arc::new(Semaphore::new(LOOKUPS)), ..self.clone() }
+    }
+
+    async fn resolve(&self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+        if let Ok(address) = host.parse::<IpAddr>() {
+            return Ok(vec![(address, port).into()]);
+        }
+        let (turn, host) = (self.lookups.clone().acquire_owned().await, host.to_owned());
+        spawn_blocking(move || {
+            let _turn = turn;
+            (host, port).to_socket_addrs().map(Vec::from_iter)
+        })
+        .await?
     }
 
     /// Also returns the address that `guard` passed. There is none if the operator chose it.
@@ -97,7 +127,7 @@ impl Dialer {
         let resolved = if is_gateway {
             Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()])
         } else {
-            lookup_host((host, port)).await.map(Vec::from_iter)
+            self.resolve(host, port).await
         };
         // A parent proxy often knows names that we cannot resolve, and usually wants names. It gets
         // one unless the policy cares which address it has.

@@ -3,7 +3,7 @@
 //! Any user can write the profile that names their destination, so they get the same address check
 //! as a sandbox's request to an exact host.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, Uri, header::HOST, uri::Scheme};
@@ -19,7 +19,7 @@ const REPLY_BYTES: usize = 4 << 20;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
-pub struct OwnCalls(pub Arc<Dialer>);
+pub struct OwnCalls(pub Dialer);
 
 impl Http for OwnCalls {
     fn send(&self, request: Request<Bytes>) -> BoxFuture<'_, Result<Response<Bytes>, Unreachable>> {

@@ -22,7 +22,7 @@ const MOST_IDLE: usize = 256;
 const IDLE_TIME: Duration = Duration::from_secs(30);
 
 pub struct Pool {
-    dialer: Arc<Dialer>,
+    pub dialer: Dialer,
     idle: Mutex<HashMap<Target, Vec<Idle>>>,
 }
 
@@ -41,17 +41,19 @@ pub struct Borrowed {
 }
 
 impl Pool {
-    pub fn new(dialer: Arc<Dialer>) -> Self {
+    pub fn new(dialer: Dialer) -> Self {
         Self { dialer, idle: Mutex::default() }
     }
 
-    /// Sends a permitted request, and returns the head of the response.
+    /// Sends a permitted request, and returns the head of the response. `dialled` is told the address
+    /// first, and may still refuse.
     pub async fn forward(
         self: &Arc<Self>,
         permit: &Permit,
         tls: bool,
         http2: bool,
         mut request: Request<Body>,
+        dialled: &(dyn Fn(Option<IpAddr>) -> Result<(), Refusal> + Sync),
     ) -> Result<(Response<Incoming>, Borrowed), Refusal> {
         let target = Target { destination: permit.destination().clone(), tls, http2 };
         let guard = |address| permit.check_address(address);
@@ -60,6 +62,7 @@ impl Pool {
         if let Some(mut connection) = self.take(&target, &guard)
             && connection.is_ready().await
         {
+            dialled(connection.address)?;
             // The server may be closing this connection just now. What is safe to repeat gets a new one.
             let spare = (request.method().is_idempotent() && request.body().is_end_stream())
                 .then(|| copy_head(&request));
@@ -73,6 +76,7 @@ impl Pool {
         }
 
         let mut connection = Box::pin(Connection::open(&self.dialer, &target, &guard)).await?;
+        dialled(connection.address)?;
         if let Some(shared) = connection.share() {
             self.put(target.clone(), shared);
         }
@@ -123,10 +127,6 @@ impl Pool {
 }
 
 impl Borrowed {
-    pub fn address(&self) -> Option<IpAddr> {
-        self.connection.address
-    }
-
     /// For when the response has been read to its end.
     pub fn give_back(self) {
         if !self.connection.is_shared() {

@@ -19,6 +19,8 @@ use nix::{
 };
 
 use crate::{
+    Access, Container,
+    confine::landlock,
     pattern::{executables, open_regular, shebang},
     protocol::{Examined, Pin},
     walk::{Step, walk},
@@ -29,12 +31,23 @@ use crate::{
 pub struct Files {
     /// In a container, whose mounts are not ours to make read-only: all that Landlock lets it write.
     writable: Option<Vec<PathBuf>>,
+    readable: Vec<PathBuf>,
 }
 
 impl Files {
-    pub fn limited_to(writable: Option<Vec<PathBuf>>) -> Self {
+    pub fn of_container(Container { writable, readable, .. }: Container) -> Self {
         let real = |path: PathBuf| walk(&path).map_or(path, |found| found.real);
-        Self { writable: writable.map(|paths| paths.into_iter().map(real).collect()) }
+        Self { writable: writable.map(|paths| paths.into_iter().map(real).collect()), readable }
+    }
+
+    /// Takes on a container's own Landlock rules, before touching a file on anyone's behalf.
+    pub fn confine(&self) -> crate::Result<()> {
+        let Some(writable) = &self.writable else { return Ok(()) };
+        let rules = [(&self.readable, Access::Read), (writable, Access::Write)].into_iter();
+        let rules: Vec<_> = rules
+            .flat_map(|(paths, access)| paths.iter().map(move |path| (path.clone(), access)))
+            .collect();
+        landlock::restrict(&rules, None, false).map(drop)
     }
 
     /// Examines an absolute path. One that no longer exists is judged by the folders on its way, since

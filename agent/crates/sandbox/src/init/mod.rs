@@ -53,7 +53,7 @@ fn run() -> io::Result<()> {
         Orders::Build(spec) => (build(&spec), None, Files::default()),
         Orders::Accompany(container) => {
             let pidfd = next()?;
-            (accompany(&container, &pidfd), Some(pidfd), Files::limited_to(container.writable))
+            (accompany(&container, &pidfd), Some(pidfd), Files::of_container(container))
         }
     };
     launcher.send(&outcome)?;

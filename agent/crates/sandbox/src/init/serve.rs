@@ -91,6 +91,9 @@ pub fn serve(
 fn answer(channel: &Channel, files: &Files, claim: Option<PipeWriter>) -> io::Result<()> {
     let (request, mut fds) = channel.receive_with()?;
     let mut pipe = || fds.pop().ok_or_else(|| Error::new("the request carries no pipe"));
+    if matches!(request, Request::Read(_) | Request::Upload { .. } | Request::Download(_)) {
+        files.confine().map_err(io::Error::other)?;
+    }
     match request {
         Request::Spawn(spawn) => {
             let Some(mut claim) = claim else {

@@ -13,8 +13,10 @@ use super::{
     tree::{Detached, locate},
 };
 use crate::{
-    Access, Context, Error, Need, Result, Spec, confine::privilege::with_file_rights,
-    launch::Ready, walk::walk,
+    Access, Context, Error, Need, Result, Spec,
+    confine::privilege::with_file_rights,
+    launch::Ready,
+    walk::{resolve_unplanted, walk},
 };
 
 /// How many entries of a granted folder are looked at for sockets.
@@ -48,19 +50,27 @@ impl Grants {
 
         let home = with_file_rights(&spec.caller, || {
             found.add_grants(spec, &mut ready.notices)?;
-            let home = spec.plan.home.as_ref().map(|home| {
-                let real = home
-                    .canonicalize()
-                    .and_then(|real| found.check(&real, Access::Write).and(Ok(real)));
-                ready.visible.extend(real.as_ref().ok().cloned());
-                real.and_then(|real| locate(&real))
-                    .doing(format_args!("use {} as the home", home.display()))
-            });
-            home.transpose()
+            found.check_for_planted_links(spec)?;
+            let open = |home: &PathBuf| {
+                let real = home.canonicalize()?;
+                found.check(&real, Access::Write)?;
+                io::Result::Ok((locate(&real)?, real))
+            };
+            spec.plan
+                .home
+                .as_ref()
+                .map(|home| open(home).doing(format_args!("use {} as the home", home.display())))
+                .transpose()
         })?;
         // Nobody asked for these by name, so they are limited to what the sandbox's user could run.
         ready.program_folders =
             with_file_rights(&spec.plan.user, || Ok(programs::add(spec, &mut found)))?;
+
+        if let Some((located, real)) = &home {
+            found.show_as_writable(real, located).doing("mount the home")?;
+            ready.visible.push(real.clone());
+            ready.writable.push(real.clone());
+        }
 
         let mut mounts: Vec<(PathBuf, Detached)> = Vec::new();
         for (path, (located, access)) in found.paths {
@@ -75,7 +85,7 @@ impl Grants {
                 ready.visible.push(path);
             }
         }
-        let home = home.map(|home| Detached::of(&home, Access::Write)).transpose();
+        let home = home.map(|(home, _)| Detached::of(&home, Access::Write)).transpose();
         Ok(Self { mounts, links: found.links, home: home.doing("mount the home")?, hidden, ready })
     }
 }
@@ -105,6 +115,38 @@ impl Found {
         if !missing.is_empty() {
             notices.push(format!("skipped paths that do not exist: {}", missing.join(", ")));
         }
+        Ok(())
+    }
+
+    /// An earlier run may have left a link where this one is told to look.
+    fn check_for_planted_links(&self, spec: &Spec) -> Result<()> {
+        let check = |path: &PathBuf| {
+            // What the path itself leads to does not count, or every such link would excuse itself.
+            let own = path.canonicalize().ok();
+            let others = self.paths.iter().filter(|(real, (_, access))| {
+                *access == Access::Write && Some(*real) != own.as_ref()
+            });
+            let home = spec
+                .plan
+                .home
+                .iter()
+                .filter(|home| *home != path)
+                .filter_map(|home| home.canonicalize().ok());
+            let writable: Vec<_> = others.map(|(real, _)| real.clone()).chain(home).collect();
+            own.map_or(Ok(()), |_| resolve_unplanted(path, &writable).map(drop))
+                .doing(format_args!("grant {}", path.display()))
+        };
+        spec.plan.grants.iter().map(|grant| &grant.path).chain(&spec.plan.home).try_for_each(check)
+    }
+
+    /// What the sandbox can write through its home must not look read-only by another path, or it
+    /// would pass for something that only the host can change.
+    fn show_as_writable(&mut self, home: &Path, located: &File) -> io::Result<()> {
+        if self.covers(home) {
+            self.paths.insert(home.to_owned(), (located.try_clone()?, Access::Write));
+        }
+        let beneath = self.paths.iter_mut().filter(|(path, _)| path.starts_with(home));
+        beneath.for_each(|(_, (_, access))| *access = Access::Write);
         Ok(())
     }
 

@@ -42,7 +42,8 @@ fn add_with_interpreter(
 ) -> bool {
     let is_new = !found.covers(program) && add_one(program, found);
     let line = shebang(program);
-    if let Some(name) = through_env(&line) {
+    // A sandbox may have written the line, so `env` is followed only along the search path.
+    if let Some(name) = through_env(&line).filter(|name| is_new || !name.contains('/')) {
         // nvm keeps `node` beside the tools that were installed with it.
         let beside = program.parent().map(Path::to_owned);
         let path: Vec<PathBuf> = beside.into_iter().chain(spec.plan.search_path.clone()).collect();

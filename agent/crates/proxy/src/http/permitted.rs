@@ -1,0 +1,106 @@
+//! A request that was let through, kept so that it can be judged again for as long as it, its
+//! response or its WebSocket lasts.
+
+use std::{net::IpAddr, sync::Arc};
+
+use bytes::Bytes;
+use http::Uri;
+use keyfence_policy::{self as policy, Destination};
+use keyfence_provider::{Holder, Injection, Route};
+use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::{
+    Snapshot,
+    flow::{Flow, Standing},
+    lease::Claim,
+    refusal::Refusal,
+};
+
+/// Counts a request against the sandbox's limit, and keeps its connection from seeming idle.
+type Slot = (OwnedSemaphorePermit, Arc<()>);
+
+/// What was put to the policy and the credentials.
+pub struct Question {
+    pub request: policy::Request,
+    pub body: Option<Bytes>,
+    /// Before any secret went in.
+    pub uri: Uri,
+    /// Whether the upstream is reached over TLS.
+    pub tls: bool,
+    pub route: Option<Route>,
+}
+
+pub struct Permitted {
+    pub flow: Arc<Flow>,
+    pub question: Question,
+    holder: Arc<Holder>,
+    injections: Mutex<Vec<Injection>>,
+    address: Mutex<Option<IpAddr>>,
+    _slot: Slot,
+}
+
+impl Permitted {
+    pub fn new(
+        flow: &Arc<Flow>,
+        standing: &Standing,
+        question: Question,
+        injection: Injection,
+        _slot: Slot,
+    ) -> Arc<Self> {
+        let (flow, holder, injections) =
+            (flow.clone(), standing.holder.clone(), Mutex::new(vec![injection]));
+        Arc::new(Self { flow, question, holder, injections, address: Mutex::default(), _slot })
+    }
+
+    /// For credentials that went into a WebSocket message, after the request itself.
+    pub fn note_use(&self, injection: Injection) {
+        let mut injections = self.injections.lock();
+        if !injections.iter().any(|known| known.used().eq(injection.used())) {
+            injections.push(injection);
+        }
+    }
+
+    /// For the address that was dialled, which any change since `decided_under` has not seen.
+    pub fn note_address(
+        &self,
+        address: Option<IpAddr>,
+        decided_under: &Snapshot,
+    ) -> Result<(), Refusal> {
+        *self.address.lock() = address;
+        let holds = !decided_under.is_superseded() || self.holds_under(&self.flow.gate.snapshot());
+        holds.then_some(()).ok_or(Refusal::Revoked)
+    }
+}
+
+impl Claim for Permitted {
+    fn flow(&self) -> &Flow {
+        &self.flow
+    }
+
+    fn holds_under(&self, snapshot: &Snapshot) -> bool {
+        let (Question { request, body, uri, tls, route }, credentials) =
+            (&self.question, &snapshot.credentials);
+        let decided = match route {
+            Some(route) => snapshot.engine.permit_route(
+                &self.flow.caller,
+                &Destination::new(route.host(), route.port()),
+                request,
+                None,
+            ),
+            None => self
+                .flow
+                .admit(snapshot)
+                .and_then(|admission| admission.decide(request, body.as_deref())),
+        };
+        let Ok(permit) = decided else { return false };
+        let is_upheld = |injection: &Injection| {
+            credentials.upholds(injection, &permit, &self.holder, *tls, uri)
+        };
+        self.address.lock().is_none_or(|address| permit.check_address(address).is_ok())
+            && match route {
+                Some(route) => credentials.routes().upholds(route, &self.holder),
+                None => self.injections.lock().iter().all(is_upheld),
+            }
+    }
+}
