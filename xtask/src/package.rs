@@ -43,6 +43,8 @@ pub fn install_test(options: &[&str]) -> Result<()> {
 fn install_and_run(folder: &Path, options: &[&str]) -> Result<()> {
     fs::set_permissions(folder, Permissions::from_mode(0o755))?;
     let commit = command("git").args(["rev-parse", "HEAD"]).read()?;
+    // Cargo takes a git checkout never to change, and would reuse what it built from an earlier one.
+    command("cargo").args(["clean", "--release", "--workspace"]).run()?;
     announce("Installing the last commit");
     command("cargo")
         .args(["install", "--locked", "--git", &format!("file://{}", root().display())])

@@ -149,6 +149,12 @@ fn a_prepared_container_is_a_sandbox_like_any_other() {
         agent.ok("sandbox list").stdout_has(id);
         agent.ok(&format!("logs {id}")).stdout_has(FETCH);
         agent.exec(id, ["true"]).run().exit_code(125).stderr_has("use its runtime's own `exec`");
+        agent
+            .keyfence(["sandbox", "download", id, "/private", "."])
+            .run()
+            .failure()
+            .stderr_has("Permission denied");
+        agent.ok(&format!("sandbox download {id} /tmp/file ."));
         agent.ok(&format!("provider detach {id} --provider api"));
         assert!(ask(&fetch).contains("destination_not_allowed"));
         agent.ok(&format!("policy update {id} --add-endpoint api.test:443:read-only"));
@@ -198,7 +204,16 @@ fn a_container_that_could_not_be_held_is_refused_with_the_reason() {
     };
     let state = json!({ "destination": "/host", "type": "bind", "source": agent.folder(), "options": ["rbind"] });
     type Edit<'a> = &'a dyn Fn(&mut Value);
-    let cases: [(Edit, &str); 5] = [
+    let cases: [(Edit, &str); 6] = [
+        (
+            &|config| {
+                config["mounts"]
+                    .as_array_mut()
+                    .unwrap()
+                    .push(json!({ "destination": "/work", "source": ".", "options": ["rbind"] }))
+            },
+            "rewrite its own bundle",
+        ),
         (&without("network"), "on the host's network"),
         (&without("pid"), "shares the host's processes"),
         (
@@ -230,7 +245,14 @@ fn a_container_that_could_not_be_held_is_refused_with_the_reason() {
 
     // These show only when it runs: the host's network by its path, and an edit after preparing.
     let host = json!({ "type": "network", "path": format!("/proc/{}/ns/net", agent.pid()) });
-    let cases: [(Edit, &str); 2] = [
+    let cases: [(Edit, &str); 3] = [
+        (
+            &|config| {
+                config["linux"]["namespaces"][0] =
+                    json!({ "type": "pid", "path": format!("/proc/{}/ns/pid", agent.pid()) })
+            },
+            "host's processes",
+        ),
         (
             &|config| {
                 without("network")(config);

@@ -74,3 +74,38 @@ fn the_root_a_home_and_the_agents_state_are_never_the_working_directory() {
         "only its three folders, and they are empty: {around}"
     );
 }
+
+#[test]
+fn a_link_that_a_sandbox_left_leads_neither_a_later_run_nor_a_transfer_out() {
+    requires!(root);
+    let agent = Agent::start();
+    let private = agent.file("private/key", SECRET).trim_end_matches("/key").to_owned();
+    agent.idle_sandbox("dev", &[]);
+    agent
+        .shell(
+            "dev",
+            &format!(
+                "ln -s {private} planted; mkdir own; ln -s own inner; echo text > /tmp/report"
+            ),
+        )
+        .run()
+        .success();
+    for command in [
+        "sandbox create --read planted -- cat planted/key",
+        "sandbox create --write planted -- cat planted/key",
+        "sandbox create --home planted -- cat /sandbox/key",
+        "sandbox create --learn planted/policy.yaml -- true",
+        "sandbox upload dev planted/key /tmp",
+        "sandbox download dev /tmp/report planted",
+    ] {
+        agent
+            .keyfence(command.split(' '))
+            .run()
+            .failure()
+            .stderr_has("a link that a sandbox could have made")
+            .never_shows(SECRET);
+    }
+    assert_eq!(fs::read_dir(private).unwrap().count(), 1);
+    agent.ok("sandbox download dev /tmp/report inner");
+    assert_eq!(fs::read_to_string(agent.workdir().join("own/report")).unwrap(), "text\n");
+}

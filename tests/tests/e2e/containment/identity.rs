@@ -189,6 +189,41 @@ fn a_writable_binary_counts_by_content_and_the_hosts_by_path() {
         ("./mine -sS -K /tmp/in & exec 4> /tmp/in; mv original mine; echo url = https://api.test/ >&4; exec 4>&-; wait", "none"),
         ("./mine URL", "key"),
     ]);
+
+    // Neither applying a rule for the same path nor attaching another provider vouches for a change.
+    let agent = &stage.agent;
+    agent.ok(&format!(
+        "policy update dev --add-endpoint other.test:443 --binary {}",
+        link.display()
+    ));
+    let workdir = agent.workdir().display().to_string();
+    agent.register_profile(&format!(
+        "id: wide
+credentials: [{{name: key, env_vars: [OTHER], auth: {{style: bearer}}}}]
+endpoints: [{{host: other.test, port: 443, protocol: rest, access: full}}]
+binaries: ['{workdir}/s*', '/tmp/u*']"
+    ));
+    agent.ok("provider create --type wide --credential OTHER=another-secret");
+    agent.ok("provider attach dev --provider wide");
+    stage.expect(&[
+        ("./link URL", NOT_ALLOWED),
+        ("$PWD/script", "none"),
+        ("/tmp/unborn URL", "none"),
+    ]);
+
+    // A kept home is writable by whichever path it is seen.
+    let home = format!("{}/home", stage.tools);
+    let options = [
+        "--provider",
+        "api",
+        "--read",
+        &stage.tools,
+        "--home",
+        &home,
+        "--env",
+        &format!("LD_LIBRARY_PATH={home}"),
+    ];
+    assert_eq!(agent.sandbox(options, [&upgraded, "-s", URL]).run().stdout, "none");
 }
 
 #[test]

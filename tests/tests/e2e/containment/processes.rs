@@ -61,3 +61,23 @@ for terminal in (0, os.open("/dev/tty", os.O_RDWR)):
         .args(["sandbox", "create", "--", PYTHON, "-c", &inside]);
     caller.env("KEYFENCE_HOME", agent.home()).current_dir(agent.workdir()).run().success();
 }
+
+#[test]
+fn a_sandbox_cannot_turn_its_callers_pipes_round_and_lost_output_is_reported() {
+    requires!(root);
+    let agent = Agent::start();
+    let host_shell = |script: &str| {
+        let shell = Command::new("bash").args(["-c", script]).arg(keyfence_binary());
+        shell.env("KEYFENCE_HOME", agent.home()).current_dir(agent.workdir())
+    };
+    // What follows in the pipe could as well be the rest of the caller's own script.
+    let mut shared =
+        host_shell("$0 sandbox create -- sh -c 'echo planted > /proc/self/fd/0'; echo ended; cat")
+            .spawn();
+    assert_eq!(shared.read_line(), "ended");
+    shared.wait().success().never_shows("planted");
+    host_shell("$0 sandbox create -- echo lost > /dev/full")
+        .run()
+        .exit_code(125)
+        .stderr_has("No space left");
+}

@@ -1,6 +1,6 @@
 //! A credential is sent only when everything agrees on where it is going.
 
-use keyfence_tests::{Agent, Certificate, Mock, requires};
+use keyfence_tests::{Agent, Certificate, Command, Mock, mock::reply, requires};
 
 use crate::support::*;
 
@@ -110,5 +110,65 @@ binaries: [{CURL}]"
         agent.ok(&format!("policy update dev --add-endpoint rebound.test:{port} --binary {CURL}"));
         agent.curl("dev", &[&url]).refused(403, "address_not_allowed");
         assert_eq!(local.connections(), 0);
+    });
+}
+
+#[test]
+fn a_stream_ends_when_its_credential_is_no_longer_for_its_endpoint() {
+    requires!(root, "curl");
+    let api = Mock::tls(["api.test"]).respond(|_| {
+        reply::stream(async |mut body| {
+            body.send_data("first\n".into()).await.unwrap();
+            std::future::pending::<()>().await;
+        })
+    });
+    let agent = Agent::builder().upstream(&api).start();
+    agent.add_api_provider(CURL);
+    agent.idle_sandbox("dev", &["--provider", "api"]);
+    let mut stream = agent.exec("dev", [CURL, "-sSN", "https://api.test/"]).spawn();
+    assert_eq!(stream.read_line(), "first");
+
+    let narrowed = format!(
+        "id: api
+credentials: [{{name: token, env_vars: [API_TOKEN], auth: {{style: bearer}}, endpoints: [other.test]}}]
+endpoints: [{{host: api.test, port: 443, protocol: rest, access: full}}, {{host: other.test, port: 443, protocol: rest, access: full}}]
+binaries: [{CURL}]"
+    );
+    agent.register_profile(&narrowed);
+    stream.wait().failure();
+    agent.ok("logs dev --denied").stdout_has("revoked");
+}
+
+#[test]
+fn a_private_address_needs_an_exact_host_or_allowed_ips() {
+    requires!(root, "curl", PYTHON);
+    with_private_mounts(|| {
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+        Command::new("sh")
+            .args(["-ec", "ip link set lo up; ip addr add 192.0.2.9/32 dev lo"])
+            .run()
+            .success();
+        let mut agent = Agent::builder().prepare();
+        let server = Command::new(PYTHON)
+            .args(["-um", "http.server", "-b", "192.0.2.9", "80"])
+            .current_dir(agent.workdir());
+        cover(&agent, "/etc/hosts", "192.0.2.9 model.lan.test\n");
+        let mut server = server.spawn();
+        server.read_line();
+        agent.restart();
+        agent.idle_sandbox("dev", &[]);
+        for (endpoint, status) in [
+            ("host: model.lan.test", 200),
+            ("host: '*.lan.test'", 403),
+            ("host: '*.lan.test', allowed_ips: [192.0.2.0/28]", 200),
+            ("host: model.lan.test, allowed_ips: [192.0.2.16/28]", 403),
+        ] {
+            let file = agent.file(
+                "policy.yaml",
+                policy(&format!("{{{endpoint}, port: 80, access: read-only}}"), CURL),
+            );
+            agent.ok(&format!("policy set dev --file {file}"));
+            assert_eq!(agent.curl("dev", &["http://model.lan.test/"]).status, status, "{endpoint}");
+        }
     });
 }
