@@ -11,6 +11,7 @@ mod tags;
 
 use std::io;
 
+pub use btf::Btf;
 pub use keyfence_abi::{DNS_PORT, PROXY_PORT};
 pub use lineage::{Image, Lineage};
 pub use offsets::BTF_PATH;
