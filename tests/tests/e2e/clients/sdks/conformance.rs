@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use keyfence_tests::keyfence;
+use keyfence_tests::requirements::cannot_run;
 use serde_json::Value;
 
 fn files(folder: &Path) -> Vec<PathBuf> {
@@ -15,7 +16,7 @@ fn files(folder: &Path) -> Vec<PathBuf> {
 #[test]
 fn every_file_loads_and_every_decision_agrees() {
     let Some(data) = env::var_os("KEYFENCE_CONFORMANCE_DIR").map(PathBuf::from) else {
-        return eprintln!("skipped: KEYFENCE_CONFORMANCE_DIR is not set");
+        return cannot_run("KEYFENCE_CONFORMANCE_DIR");
     };
     keyfence(["policy", "lint"]).args(files(&data.join("policies"))).run().success();
     for profile in files(&data.join("profiles")) {
