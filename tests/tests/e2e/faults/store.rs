@@ -11,16 +11,6 @@ fn a_damaged_store_or_a_missing_key_stops_the_agent_and_is_left_as_it_is() {
     requires!(root);
     let mut agent = Agent::start();
     agent.add_api_provider(CURL);
-    // This is small, but would be stored as more than can be read back.
-    let swelling = format!(
-        "id: big\nendpoints: [{{host: a.test, port: 1}}]\nannotations: {{a: &a {}, b: *a, c: *a, d: *a, e: *a}}",
-        "x".repeat(1 << 20)
-    );
-    agent
-        .keyfence(["provider", "register-profile", &agent.file("big.yaml", swelling)])
-        .run()
-        .failure()
-        .stderr_has("4 MiB");
     assert!(agent.stop().success());
     let data = agent.home().join("lib/data");
     let (database, key) = (data.join("keyfence.db"), data.join("store.key"));

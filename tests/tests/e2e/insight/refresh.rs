@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use keyfence_tests::mock::reply;
-use keyfence_tests::{Agent, Mock, requires};
+use keyfence_tests::{Agent, Mock, eventually, requires};
 use serde_json::json;
 
 use crate::daily::start_offline;
@@ -38,14 +38,14 @@ fn rotations_failures_and_expiry_are_logged_and_measured() {
         let line = all.stdout.lines().find(|line| line.starts_with(&start));
         line.map_or(0.0, |line| line.rsplit(' ').next().unwrap().parse().unwrap())
     };
-    let before = metric("rotations_total");
+    eventually("the first token is counted", || metric("rotations_total") == 1.0);
     agent.ok("provider rotate api");
-    assert_eq!(metric("rotations_total"), before + 1.0);
+    eventually("the second is counted", || metric("rotations_total") == 2.0);
     assert!((1800.0..=3600.0).contains(&metric("expiry_seconds")));
 
     is_down.store(true, SeqCst);
     agent.keyfence(["provider", "rotate", "api"]).run().failure();
-    assert!(metric("refresh_failures_total") >= 1.0);
+    eventually("the failure is counted", || metric("refresh_failures_total") >= 1.0);
     let log = agent.ok("logs --agent").stdout_has("'api/token' refreshed, expires");
     log.stdout_has("'api/token' not refreshed").never_shows(SECRET).never_shows("hunter2");
 }

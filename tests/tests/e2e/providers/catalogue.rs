@@ -82,3 +82,15 @@ fn the_messaging_profiles_put_each_token_where_its_service_wants_it() {
     assert_eq!(discord.header("authorization"), Some("Bot discord-0123"));
     assert_eq!(telegram.path(), "/bottelegram-0123/getMe");
 }
+
+#[test]
+fn a_profile_that_would_be_stored_as_more_than_can_be_read_back_is_refused() {
+    requires!(root);
+    let agent = Agent::start();
+    let swelling = format!(
+        "id: big\nendpoints: [{{host: a.test, port: 1}}]\nannotations: {{a: &a {}, b: *a, c: *a, d: *a, e: *a}}",
+        "x".repeat(1 << 20)
+    );
+    let file = agent.file("big.yaml", swelling);
+    agent.keyfence(["provider", "register-profile", &file]).run().failure().stderr_has("4 MiB");
+}
