@@ -13,20 +13,24 @@ use anyhow::{Context, Result, ensure};
 use crate::Image;
 use crate::verdict::Verdict;
 
-const TIME_LIMIT: Duration = Duration::from_secs(20 * 60);
+const TIME_LIMIT: Duration = Duration::from_secs(40 * 60);
 const MOST_PROCESSORS: usize = 4;
 /// An old model, because emulated vector instructions are slower than the plain code they replace.
-const EMULATION: [&str; 4] = ["-accel", "tcg", "-cpu", "Nehalem"];
+/// One processor, because a second can run a stale translation of code that the kernel patches
+/// when a tracepoint is attached, and the guest then panics on a stray `int3`.
+const EMULATION: [&str; 6] = ["-accel", "tcg", "-cpu", "Nehalem", "-smp", "1"];
 /// With random addresses the emulator would translate each program anew every time that it runs.
 const COMMAND_LINE: &str =
     "console=ttyS0 quiet panic=-1 norandmaps mitigations=off init_on_alloc=0";
 
-/// Boots `kernel`, and fails unless the tests in `image` ran there and passed.
-pub fn boot(kernel: &Path, image: &Image) -> Result<()> {
-    let processors = thread::available_parallelism()?.get().min(MOST_PROCESSORS);
+/// Boots `kernel`, and fails unless the tests in `image` ran there and passed. Each line of its
+/// console is printed after `label`.
+pub fn boot(label: &str, kernel: &Path, image: &Image) -> Result<()> {
+    let processors = thread::available_parallelism()?.get().min(MOST_PROCESSORS).to_string();
+    let kvm = ["-accel", "kvm", "-cpu", "host", "-smp", &processors];
     let mut qemu = Command::new("qemu-system-x86_64")
-        .args(if has_kvm() { ["-accel", "kvm", "-cpu", "host"] } else { EMULATION })
-        .args(["-smp", &processors.to_string(), "-m", "4G"])
+        .args(if has_kvm() { kvm } else { EMULATION })
+        .args(["-m", "4G"])
         .args(["-nodefaults", "-nic", "none", "-display", "none", "-serial", "stdio"])
         // With these two, a panic ends QEMU at once.
         .args(["-no-reboot", "-append", COMMAND_LINE])
@@ -55,7 +59,7 @@ pub fn boot(kernel: &Path, image: &Image) -> Result<()> {
             }
         };
         let line = String::from_utf8_lossy(&line);
-        println!("{}", line.trim_end());
+        println!("{label}: {}", line.trim_end());
         verdict.read(line.trim_end());
     }
     qemu.kill()?;

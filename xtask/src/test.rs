@@ -1,6 +1,7 @@
 //! The tasks that build the product and run it: the tests and the demo.
 
 use std::env::consts::ARCH;
+use std::{panic, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use keyfence_vm_tests::{Image, Kernel};
@@ -71,10 +72,19 @@ fn run_in_machines(built: &Built, kernels: &[Kernel], filters: &[&str]) -> Resul
     announce("Packing the virtual machines' files");
     let image =
         Image::pack(&folder, &built.program("keyfence")?, &built.test(END_TO_END)?, filters)?;
-    for kernel in kernels {
-        announce(&format!("Running the end-to-end tests on {kernel}"));
-        keyfence_vm_tests::boot(&kernel.fetch(&folder)?, &image)
-            .with_context(|| format!("on {kernel}"))?;
-    }
-    Ok(())
+    let files = kernels.iter().map(|kernel| kernel.fetch(&folder)).collect::<Result<Vec<_>>>()?;
+
+    announce("Running the end-to-end tests in the virtual machines");
+    let boot = |kernel: &Kernel, file| {
+        keyfence_vm_tests::boot(&kernel.to_string(), file, &image)
+            .with_context(|| format!("on {kernel}"))
+    };
+    thread::scope(|scope| {
+        let start = |(kernel, file)| scope.spawn(move || boot(kernel, file));
+        let machines =
+            Vec::from_iter(kernels.iter().zip(files.iter().map(AsRef::as_ref)).map(start));
+        (machines.into_iter()).try_for_each(|machine| {
+            machine.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+        })
+    })
 }
