@@ -13,6 +13,18 @@ use crate::support::Scene;
 
 const SHELL: &str = "keyfence sandbox create --env 'PS1=box> ' -- bash --norc";
 
+/// Starts a job after `prefix`, and takes it through Ctrl-Z, `fg` and Ctrl-C.
+fn stop_resume_and_interrupt(tmux: &Tmux, prefix: &str) {
+    tmux.enter(&format!("{prefix}sh -c 'echo job$((1+1)); exec sed s/^/got-/'"));
+    tmux.shows("job2");
+    tmux.press("C-z");
+    tmux.shows("Stopped");
+    tmux.enter("fg");
+    tmux.enter("line");
+    tmux.shows("got-line");
+    tmux.press("C-c");
+}
+
 #[test]
 fn an_interactive_shell_has_its_own_terminal_with_job_control() {
     requires_clients!(root, "tmux");
@@ -30,14 +42,7 @@ fn an_interactive_shell_has_its_own_terminal_with_job_control() {
     tmux.run(&["resize-window", "-x", "150", "-y", "50"]);
     tmux.shows("50 150");
 
-    tmux.enter("sh -c 'echo job$((1+1)); exec sed s/^/got-/'");
-    tmux.shows("job2");
-    tmux.press("C-z");
-    tmux.shows("Stopped");
-    tmux.enter("fg");
-    tmux.enter("line");
-    tmux.shows("got-line");
-    tmux.press("C-c");
+    stop_resume_and_interrupt(&tmux, "");
     tmux.prompts("box>");
     tmux.enter("echo status=$?; stty raw -echo; exit 3");
     tmux.shows("status=130");
@@ -55,14 +60,7 @@ fn a_command_is_a_job_of_the_callers_shell() {
     requires_clients!(root, "tmux");
     let agent = Agent::start();
     let tmux = Tmux::start(&agent);
-    tmux.enter("keyfence sandbox create -- sh -c 'echo job$((1+1)); exec sed s/^/got-/'");
-    tmux.shows("job2");
-    tmux.press("C-z");
-    tmux.shows("Stopped");
-    tmux.enter("fg");
-    tmux.enter("line");
-    tmux.shows("got-line");
-    tmux.press("C-c");
+    stop_resume_and_interrupt(&tmux, "keyfence sandbox create -- ");
     tmux.prompts("host>");
     tmux.enter("echo status=$?");
     tmux.shows("status=130");
