@@ -1,5 +1,6 @@
 //! Real clients that are too heavy for the virtual machines.
 
+mod conditions;
 mod containers;
 mod install;
 mod kills;
