@@ -1,12 +1,18 @@
 //! Capture, DNS and relaying: what goes in one side comes out of the other.
 
-use std::{fs, sync::Arc};
+use std::{
+    fs,
+    io::{BufRead, BufReader, Write},
+    net::TcpListener,
+    sync::Arc,
+    thread,
+};
 
 use http::{HeaderMap, Version};
-use http_body_util::BodyExt;
 use keyfence_tests::{
-    Agent, Mock, TcpMock, WebSocketEcho,
+    Agent, Mock, Recorded, TcpMock,
     mock::{
+        MockBuilder,
         reply::{self, WithHeader},
         sha256,
     },
@@ -61,11 +67,16 @@ fn each_side_speaks_its_own_http_over_a_pooled_connection() {
 #[test]
 fn bodies_keep_their_framing_and_their_bytes() {
     requires!(root, "curl");
+    relay_bodies(Mock::tls(["api.test"]).http2_only());
+    relay_bodies(Mock::tls(["api.test"]).http1_only());
+}
+
+fn relay_bodies(origin: MockBuilder) {
     let size = if in_vm() { 4 << 20 } else { 64 << 20 };
     let content: Arc<Vec<u8>> =
         Arc::new((0..size).map(|at: u32| (at.wrapping_mul(2_654_435_761) >> 24) as u8).collect());
     let served = content.clone();
-    let mock = Mock::tls(["api.test"]).respond(move |request| match request.path() {
+    let mock = origin.respond(move |request| match request.path() {
         "/204" => reply::text(204, ""),
         "/304" => reply::text(304, "").with_header("etag", "\"v1\""),
         "/large" => reply::text(200, served.to_vec()),
@@ -76,17 +87,22 @@ fn bodies_keep_their_framing_and_their_bytes() {
     agent.idle_sandbox("dev", &["--provider", "api"]);
     let (digest, _) = (sha256(&*content), agent.work_file("large", &*content));
 
-    for way in [
-        &["--http1.1", "-H", "Expect: 100-continue"][..],
-        &["--http1.1", "-H", "Transfer-Encoding: chunked"],
-        &["--http2"],
+    // With so long a wait, curl sends nothing unless it is told to continue.
+    let expect = ["--http1.1", "-H", "Expect: 100-continue", "--expect100-timeout", "3600"];
+    let length = size.to_string();
+    for (way, length) in [
+        (&expect[..], Some(&*length)),
+        (&["--http1.1", "-H", "Transfer-Encoding: chunked"], None),
+        (&["--http2"], Some(&*length)),
     ] {
         assert_eq!(
             agent.curl("dev", &[way, &["-T", "large", "https://api.test/up"]].concat()).ok(),
             digest,
             "{way:?}"
         );
-        assert!(mock.take_requests()[0].mentions(SECRET));
+        let upload = mock.take_requests().remove(0);
+        assert!(upload.mentions(SECRET));
+        assert_eq!(upload.header("content-length"), length, "{way:?}");
     }
     for version in ["--http1.1", "--http2"] {
         agent.curl("dev", &[version, "-o", "copy", "https://api.test/large"]).ok();
@@ -104,56 +120,46 @@ fn bodies_keep_their_framing_and_their_bytes() {
         ];
         assert_eq!(agent.exec("dev", arguments).run().success().stdout, "204 1;304 0;204 0;");
     }
+    assert!(mock.requests().iter().all(|request| request.mentions(SECRET)));
 }
 
 #[test]
-fn a_stream_is_not_cut_while_silent_and_a_broken_one_never_looks_whole() {
+fn trailers_and_a_broken_end_cross_between_any_two_versions() {
     requires!(root, "curl");
     let go_on = Arc::new(Notify::new());
     let signal = go_on.clone();
-    let mock = Mock::tls(["api.test"]).serve(move |request| {
-        let (signal, path) = (signal.clone(), request.uri().path().to_owned());
-        async move {
-            let _ = request.into_body().collect().await;
-            reply::stream(async move |mut body| {
-                body.send_data("first\n".into()).await.unwrap();
+    let answer = move |request: &Recorded| {
+        let (signal, breaks) = (signal.clone(), request.path() == "/break");
+        let body = reply::stream(async move |mut body| {
+            body.send_data("first\n".into()).await.unwrap();
+            if breaks {
                 signal.notified().await;
-                match path.as_str() {
-                    "/break" => body.abort("the server died".into()),
-                    _ => body
-                        .send_trailers(HeaderMap::from_iter([(
-                            "grpc-status".parse().unwrap(),
-                            0.into(),
-                        )]))
-                        .await
-                        .unwrap(),
-                }
-            })
-        }
-    });
-    let agent = Agent::builder().upstream(&mock).config("limits: {header_seconds: 1}").start();
-    open_sandbox(&agent, "{host: api.test, port: 443, protocol: rest, access: full}");
-    let stream = |version, path: &str| {
-        let mut running = agent
-            .exec(
-                "dev",
-                [CURL, "-sSN", "-D", "/dev/stderr", version, &format!("https://api.test/{path}")],
-            )
-            .spawn();
-        assert_eq!(running.read_line(), "first");
-        running
+                return body.abort("the server died".into());
+            }
+            let status = ("grpc-status".parse().unwrap(), 5.into());
+            body.send_trailers(HeaderMap::from_iter([status])).await.unwrap();
+        });
+        // HTTP/1.1 carries only the trailers that were announced.
+        body.with_header("trailer", "grpc-status")
     };
-    for version in ["--http1.1", "--http2"] {
-        let broken = stream(version, "break");
-        go_on.notify_one();
-        broken.wait().failure();
+    let old = Mock::tls(["old.test"]).http1_only().respond(answer.clone());
+    let new = Mock::tls(["new.test"]).http2_only().respond(answer);
+    let agent = Agent::builder().upstream(&old).upstream(&new).start();
+    open_sandbox(
+        &agent,
+        "{host: old.test, port: 443, access: read-only}, {host: new.test, port: 443, access: read-only}",
+    );
+    for host in ["old.test", "new.test"] {
+        for version in ["--http1.1", "--http2"] {
+            let curl = [CURL, "-sSN", "-D", "/dev/stderr", "-H", "TE: trailers", version];
+            let get = |path| agent.exec("dev", curl).arg(format!("https://{host}/{path}"));
+            get("whole").run().success().stderr_has("grpc-status: 5");
 
-        let silent = stream(version, "whole");
-        // This returns when the proxy gives up on a head, so its only clock has run out meanwhile.
-        agent.shell("dev", "exec 3<>/dev/tcp/api.test/443; printf 'GET / HT' >&3; cat <&3").run();
-        go_on.notify_one();
-        let whole = silent.wait().success();
-        assert!(version != "--http2" || whole.stderr.contains("grpc-status: 0"), "{whole}");
+            let mut broken = get("break").spawn();
+            assert_eq!(broken.read_line(), "first");
+            go_on.notify_one();
+            broken.wait().failure();
+        }
     }
 }
 
@@ -201,9 +207,22 @@ with socket.create_server(("127.0.0.1", 3000)) as own, socket.create_connection(
 #[test]
 fn only_a_websocket_is_upgraded_and_its_first_frame_is_not_lost() {
     requires!(root, PYTHON, "curl");
-    let socket = WebSocketEcho::start(Mock::plain(["ws.test"]), Some("hello"));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let route = format!("--connect-to=ws.test:80:{}", listener.local_addr().unwrap());
+    // One write, so that the proxy reads the frame together with the 101.
+    thread::spawn(move || {
+        let (mut socket, _) = listener.accept().unwrap();
+        BufReader::new(&socket).lines().find(|line| line.as_ref().unwrap().is_empty());
+        let head = format!(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
+             Sec-WebSocket-Accept: {}\r\n\r\n",
+            tungstenite::handshake::derive_accept_key(b"AAAAAAAAAAAAAAAAAAAAAA==")
+        );
+        socket.write_all(&[head.as_bytes(), b"\x81\x05hello"].concat()).unwrap();
+        std::io::copy(&mut socket, &mut std::io::sink())
+    });
     let plain = Mock::plain(["plain.test"]).start();
-    let agent = Agent::builder().upstream(&socket).upstream(&plain).start();
+    let agent = Agent::builder().arg(route).upstream(&plain).start();
     open_sandbox(
         &agent,
         "{host: ws.test, port: 80, protocol: websocket, access: full}, {host: plain.test, port: 80, access: read-only}",
