@@ -52,7 +52,12 @@ fn landlock_holds_where_the_mounts_alone_would_not() {
     let program = format!(
         "{PROBE}\nfifo = {fifo:?}\nos.open(fifo, os.O_NONBLOCK)\nfails(lambda: os.open(fifo, os.O_WRONLY), 'EACCES')"
     );
-    agent.sandbox(["--read", fifo.to_str().unwrap()], [PYTHON, "-c", &program]).run().success();
+    // A listed path that is missing must not cost the others their rules.
+    let paths = "[/absent, /usr, /bin, /lib, /lib64]";
+    let policy = format!("version: 1\nfilesystem_policy: {{read_only: {paths}}}");
+    let options =
+        ["--policy", &agent.file("policy.yaml", policy), "--read", fifo.to_str().unwrap()];
+    agent.sandbox(options, [PYTHON, "-c", &program]).run().success().stderr_has("/absent");
 }
 
 #[test]

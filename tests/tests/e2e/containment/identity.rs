@@ -227,6 +227,82 @@ binaries: ['{workdir}/s*', '/tmp/u*']"
 }
 
 #[test]
+fn an_upgrade_of_a_script_or_through_a_link_leaves_old_and_new_processes_working() {
+    requires!(root, "curl", PYTHON);
+    let stage = Stage::new();
+    let waiting = format!("#!/usr/bin/env python3\n{FETCH}\nprint(flush=True)\ninput()\nfetch()\n");
+    let script = stage.install("tools/script", &waiting);
+    let curl = fs::read(CURL).unwrap();
+    let link = format!("{}/current", stage.tools);
+    symlink(stage.install("tools/v1/client", &curl), &link).unwrap();
+    stage.start(&format!("{script}, {link}"));
+
+    let linked = "mkfifo /tmp/in; $T/current -sS -K /tmp/in & exec 4> /tmp/in; echo; cat >&4; exec 4>&-; wait";
+    let mut old = ["$T/script", linked].map(|script| stage.agent.shell("dev", script).spawn());
+    old.iter_mut().for_each(|process| drop(process.read_line()));
+    fs::rename(stage.install("tools/new", waiting + "# 2"), &script).unwrap();
+    fs::remove_file(&link).unwrap();
+    symlink(stage.install("tools/v2/client", &curl), &link).unwrap();
+    fs::remove_dir_all(format!("{}/v1", stage.tools)).unwrap();
+
+    for process in old {
+        process.write(format!("url = {URL}\n"));
+        assert_eq!(process.wait().success().stdout.trim(), "key");
+    }
+    stage.expect(&[("echo | $T/script", "key"), ("$T/current URL", "key")]);
+}
+
+#[test]
+fn a_tilde_is_the_owners_home_and_not_roots_or_the_sandboxs() {
+    requires!(root, "curl");
+    with_private_mounts(|| {
+        let stage = Stage::new();
+        let agent = &stage.agent;
+        for home in ["ada", "root"] {
+            stage.install(&format!("tools/{home}/bin/client"), fs::read(CURL).unwrap());
+        }
+        let users = fs::read_to_string("/etc/passwd").unwrap();
+        cover(agent, "/etc/passwd", &format!("{users}ada:x:4242:4242::{}/ada:\n", stage.tools));
+        let sudo = |words: &[&str]| {
+            let command = agent.keyfence(words).env("HOME", format!("{}/root", stage.tools));
+            command.env("SUDO_UID", "4242").env("SUDO_GID", "4242").run().success().stdout
+        };
+        let profile = "id: api
+credentials: [{name: token, env_vars: [API_TOKEN], auth: {style: bearer}}]
+endpoints: [{host: api.test, port: 443, protocol: rest, access: full}]
+binaries: ['~/bin/client']";
+        sudo(&["provider", "register-profile", &agent.file("profile.yaml", profile)]);
+        sudo(&["provider", "create", "--type", "api", "--credential", &format!("token={SECRET}")]);
+
+        let script = format!(
+            "cp -r $0/ada/bin ~; for home in $0/ada $0/root ~; do
+                $home/bin/client -s {URL} | grep -oE '^key$|{NOT_ALLOWED}'
+            done"
+        );
+        let create = ["sandbox", "create", "--provider", "api", "--read", &stage.tools, "--"];
+        let said = sudo(&[&create[..], &["bash", "-c", &script, &stage.tools]].concat());
+        assert_eq!(said, format!("key\n{NOT_ALLOWED}\n{NOT_ALLOWED}\n"));
+    });
+}
+
+#[test]
+fn a_binary_merged_into_an_entry_gains_only_the_endpoint_that_came_with_it() {
+    requires!(root, "curl");
+    let mock = Mock::tls(["a.test", "b.test"]).start();
+    let agent = Agent::builder().upstream(&mock).start();
+    let gh = agent.workdir().join("gh").display().to_string();
+    fs::copy(CURL, &gh).unwrap();
+    let both = "{host: a.test, port: 443, access: read-only}, {host: b.test, port: 443, access: read-only}";
+    agent.idle_sandbox("dev", &["--policy", &agent.file("policy.yaml", policy(both, &gh))]);
+
+    let merge = "policy update dev --rule-name test --add-endpoint a.test:443:read-only";
+    agent.ok(&format!("{merge} --binary {CURL}"));
+    agent.curl("dev", &["https://a.test/"]).ok();
+    agent.curl("dev", &["https://b.test/"]).refused(403, NOT_ALLOWED);
+    assert_eq!(agent.exec("dev", [&gh, "-sS", "https://{a,b}.test/"]).run().stdout, "okok");
+}
+
+#[test]
 fn a_listed_symlink_matches_its_target_and_a_refusal_shows_both() {
     requires!(root, PYTHON, "curl");
     let stage = Stage::new();

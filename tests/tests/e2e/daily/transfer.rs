@@ -50,6 +50,7 @@ print('listening')
 server.serve_forever()";
     let mut server = agent.python("dev", serve).spawn();
     assert_eq!(server.read_line(), "listening");
+    assert_eq!(agent.curl("dev", &["http://localhost:3000/page"]).ok(), "from inside");
 
     let mut forward = agent.keyfence(["sandbox", "forward", "dev", "0:3000"]).spawn();
     let announced = forward.read_line();

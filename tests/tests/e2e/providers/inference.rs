@@ -3,7 +3,7 @@
 use keyfence_tests::{Agent, Mock, fixtures, requires};
 
 use crate::policy::console::Console;
-use crate::support::{CURL, PYTHON, Reply, SECRET, Scene};
+use crate::support::{CURL, PYTHON, Reply, SECRET, Scene, policy};
 
 fn post(agent: &Agent, path: &str) -> Reply {
     let url = format!("https://inference.local{path}");
@@ -69,6 +69,20 @@ fn a_model_server_on_the_host_runs_models_but_pulls_none() {
         .curl("dev", &["-d", "{}", &format!("{url}/api/pull")])
         .refused(403, "request_not_allowed");
     assert_eq!(server.last_request().path(), "/api/chat");
+}
+
+#[test]
+fn a_model_server_on_the_host_is_reachable_once_a_policy_names_it() {
+    requires!(root, CURL);
+    let server = Mock::plain([]).start();
+    let (agent, port) = (Agent::start(), server.local_port());
+    let url = format!("http://host.keyfence.internal:{port}/v1/models");
+    agent.idle_sandbox("dev", &[]);
+    agent.curl("dev", &[&url]).refused(403, "destination_not_allowed");
+
+    let named = policy(&format!("{{host: host.keyfence.internal, port: {port}}}"), CURL);
+    agent.ok(&format!("policy set dev --file {}", agent.file("policy.yaml", named)));
+    assert_eq!(agent.curl("dev", &[&url]).ok(), "ok");
 }
 
 #[test]

@@ -67,6 +67,19 @@ fn two_hundred_rotations_under_load_fail_no_request() {
 }
 
 #[test]
+fn one_shell_uses_the_variable_that_it_started_with_through_a_dozen_rotations() {
+    requires!(root, CURL);
+    let issuer = Issuer::start();
+    let agent = issuer.agent();
+    let mut shell = agent.sandbox(["--provider", "api"], ["bash"]).spawn();
+    for generation in 1..=13 {
+        shell.write(format!("curl -sS -H \"Authorization: Bearer ${{API_TOKEN:?}}\" {API}\n"));
+        assert_eq!(shell.read_line(), generation.to_string());
+        rotate(&agent).run().success();
+    }
+}
+
+#[test]
 fn a_failed_refresh_changes_nothing_until_expiry_and_the_next_success_recovers() {
     requires!(root, CURL);
     let issuer = Issuer::start();

@@ -5,6 +5,7 @@ mod http;
 mod learning;
 mod packages;
 mod registries;
+mod resolvers;
 mod shell;
 mod streams;
 mod tmux;

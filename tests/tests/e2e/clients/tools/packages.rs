@@ -6,7 +6,7 @@ use keyfence_tests::{Agent, requires_clients};
 
 use super::{registries, tool};
 use crate::daily::start_offline;
-use crate::support::SECRET;
+use crate::support::{SECRET, Scene};
 
 #[test]
 fn pip_and_uv_install_from_pypi() {
@@ -19,7 +19,7 @@ fn pip_and_uv_install_from_pypi() {
     fs::create_dir_all(home.join(".local/bin")).unwrap();
     fs::copy(uv, home.join(".local/bin/uv")).unwrap();
 
-    for installer in [format!("{python} -m pip"), "uv pip".into()] {
+    for installer in [tool("python/bin/pip"), format!("{python} -m pip"), "uv pip".into()] {
         let script =
             format!("cd && {installer} install --target . greeting && python3 -m greeting");
         let options = ["--provider", "pypi", "--env", "PIP_CONFIG_FILE=/dev/null", "--read"];
@@ -41,6 +41,30 @@ fn npm_installs_a_private_scoped_package() {
     let output = agent.sandbox(["--provider", "npm"], ["sh", "-c", &script]).run().success();
     output.stdout_has("hello from npm").stdout_has("0 vulnerabilities").never_shows("refused");
     assert!(registry.requests().iter().all(|request| request.mentions(SECRET)));
+}
+
+#[test]
+fn npms_rules_and_token_are_not_for_other_scripts_of_node() {
+    requires_clients!(root, "/usr/bin/npm");
+    let registry = registries::npm();
+    let agent = start_offline(Agent::builder().upstream(&registry));
+    agent.ok(&format!("provider create --type npm --no-verify --credential NPM_TOKEN={SECRET}"));
+    agent.idle_sandbox("dev", &["--provider", "npm"]);
+    let other = "fetch('https://registry.npmjs.org/@demo%2fgreeting')
+        .then(reply => reply.json()).then(body => console.log(body.error ?? body.name))";
+    agent.work_file("other.js", other);
+
+    assert_eq!(agent.shell("dev", "node other.js").run().stdout, "binary_not_allowed\n");
+    assert!(registry.requests().is_empty());
+    let view = "npm view --registry https://registry.npmjs.org @demo/greeting version";
+    assert_eq!(agent.shell("dev", view).run().success().stdout, "1.0.0\n");
+    assert!(registry.last_request().mentions(SECRET));
+
+    // What npm starts has its reach, but not its token.
+    agent.work_file("package.json", r#"{"scripts": {"other": "node other.js"}}"#);
+    let run = "npm run --silent --no-update-notifier other";
+    assert_eq!(agent.shell("dev", run).run().success().stdout, "@demo/greeting\n");
+    assert!(!registry.last_request().mentions(SECRET));
 }
 
 #[test]
