@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use keyfence_tests::{Agent, Command, Mock, requires};
 
 use super::start_offline;
-use crate::support::{PYTHON, SECRET, Scene};
+use crate::support::{CURL, PYTHON, SECRET, Scene, key_checker};
 
 #[test]
 fn scratch_folders_are_private_and_a_home_can_be_kept() {
@@ -93,6 +93,34 @@ fn programs_under_a_home_folder_run_without_exposing_the_rest() {
 
     let on_path = agent.sandbox([], ["tool"]).env("PATH", format!("{}:/usr/bin", bin.display()));
     assert_eq!(on_path.run().success().stdout, "from the package");
+}
+
+#[test]
+fn a_program_under_a_home_folder_keeps_its_credential_when_the_host_upgrades_it() {
+    requires!(root, "curl");
+    let api = key_checker();
+    let agent = start_offline(Agent::builder().upstream(&api));
+    let home = agent.folder().join("home");
+    let install = |name: &str| {
+        fs::create_dir_all(home.join(name).parent().unwrap()).unwrap();
+        fs::copy(CURL, home.join(name)).unwrap();
+        home.join(name)
+    };
+    let (plain, linked) = (install(".local/bin/plain"), home.join(".local/bin/linked"));
+    let first = install(".local/share/versions/1");
+    symlink(&first, &linked).unwrap();
+    agent.add_api_provider("'~/.local/bin/plain', '~/.local/bin/linked'");
+    let create = agent.sandbox(["--name", "dev", "-d", "--provider", "api"], ["sleep", "3600"]);
+    create.env("HOME", &home).run().success();
+
+    fs::rename(install("new"), plain).unwrap();
+    fs::remove_file(&linked).unwrap();
+    symlink(install(".local/share/versions/2"), &linked).unwrap();
+    fs::remove_file(first).unwrap();
+    for program in ["plain", "linked"] {
+        let output = agent.exec("dev", [program, "-sS", "https://api.test/"]).run();
+        assert_eq!(output.stdout, "key", "{output}");
+    }
 }
 
 #[test]
