@@ -34,6 +34,8 @@ fn gh_and_git_use_the_token_and_nobody_else_does() {
     agent
         .sandbox(options, ["sleep", "3600"])
         .env("GITHUB_TOKEN", &token)
+        // No placeholder takes the place of this one.
+        .env("COPY_OF_TOKEN", &token)
         .run()
         .success()
         .never_shows(&token);

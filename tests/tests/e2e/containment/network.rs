@@ -82,7 +82,8 @@ for kind in [(AF_INET, SOCK_DGRAM, IPPROTO_ICMP), (AF_INET6, SOCK_DGRAM, IPPROTO
              (AF_NETLINK, SOCK_RAW, 4)]:
     fails(lambda: socket(*kind), "EPROTONOSUPPORT")
 fails(lambda: socket(AF_INET, SOCK_RAW, IPPROTO_TCP), "EPERM")
-fails(lambda: syscall(425, 1, ctypes.addressof(ctypes.create_string_buffer(120))), "ENOSYS")  # io_uring
+IO_URING_SETUP, parameters = 425, ctypes.create_string_buffer(120)
+fails(lambda: syscall(IO_URING_SETUP, 1, ctypes.addressof(parameters)), "ENOSYS")
 "#;
     agent.python("dev", &program).run().success();
 
@@ -93,6 +94,22 @@ fails(lambda: syscall(425, 1, ctypes.addressof(ctypes.create_string_buffer(120))
         socket.set_nonblocking(true).unwrap();
         assert_eq!(socket.recv(&mut [0; 9]).unwrap_err().kind(), ErrorKind::WouldBlock);
     }
+}
+
+#[test]
+fn a_service_on_the_hosts_loopback_is_out_of_reach() {
+    requires!(root, PYTHON);
+    with_private_mounts(|| {
+        // The host's network is one of our own, so that a sandbox which shared it would find only this.
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).unwrap();
+        Command::new("ip").args(["link", "set", "lo", "up"]).run().success();
+        let service = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = service.local_addr().unwrap().port();
+        let program = format!(
+            "{PROBE}\nfails(lambda: socket.create_connection(('127.0.0.1', {port})), 'ECONNREFUSED')"
+        );
+        Agent::start().sandbox([], [PYTHON, "-c", &program]).run().success();
+    });
 }
 
 #[test]

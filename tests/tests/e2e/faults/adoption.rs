@@ -47,6 +47,18 @@ fn a_killed_agents_sandboxes_live_on_and_are_adopted_whole() {
 }
 
 #[test]
+fn a_second_agent_on_the_same_state_is_refused_and_the_first_carries_on() {
+    requires!(root);
+    let agent = Agent::start();
+    let mut second = agent.keyfence(["agent"]).spawn();
+    let is_ready = |said: String| said.contains("the agent is ready");
+    eventually("it has ended or is ready", || !second.is_running() || is_ready(second.stderr()));
+    assert!(!is_ready(second.stderr()), "two agents share one state");
+    second.wait().failure().stderr_has(&format!("another agent (pid {})", agent.pid()));
+    assert_eq!(agent.ok("status --output json").json()["pid"], agent.pid());
+}
+
+#[test]
 fn what_ended_or_was_forgotten_while_the_agent_was_down_is_cleaned_up() {
     requires!(root);
     let mut agent = Agent::start();

@@ -179,3 +179,21 @@ fn guardrails_bind_every_sandbox_even_where_nothing_else_is_inspected() {
     send(&agent, "DELETE", "/", &[]).refused(403, "denied_by_guardrail");
     assert_eq!(api.requests().len(), 1);
 }
+
+#[test]
+fn a_guardrail_that_cannot_be_evaluated_denies() {
+    requires!(root, CURL);
+    // It is valid, but its sum overflows, and Cedar on its own skips a policy that fails.
+    let guardrail = "forbid (principal, action == Action::\"request\", resource) \
+        when { context.method == \"DELETE\" && resource.port + 9223372036854775807 > 0 };";
+    let api = Mock::tls(["api.test"]).start();
+    let config = json!({ "guardrails": guardrail }).to_string();
+    let agent = Agent::builder().upstream(&api).config(config).start();
+    let open = policy("{host: api.test, port: 443, protocol: rest, access: full}", CURL);
+    agent.idle_sandbox("dev", &["--policy", &agent.file("policy.yaml", open)]);
+
+    send(&agent, "GET", "/", &[]).ok();
+    let message = send(&agent, "DELETE", "/", &[]).refused(403, "policy_error");
+    assert!(message.contains("could not be evaluated"), "{message}");
+    assert_eq!(api.requests().len(), 1);
+}
