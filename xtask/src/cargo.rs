@@ -62,11 +62,16 @@ impl Workspace {
         let mut cargo = self.cargo("build");
         let messages =
             cargo.args(targets).arg("--message-format=json-render-diagnostics").read()?;
-        Ok(Built(messages.lines().filter_map(Executable::from_message).collect()))
+        Ok(Built::from_messages(&messages))
     }
 }
 
 impl Built {
+    /// From what `cargo build` prints as JSON.
+    pub fn from_messages(messages: &str) -> Self {
+        Self(messages.lines().filter_map(Executable::from_message).collect())
+    }
+
     pub fn program(&self, name: &str) -> Result<PathBuf> {
         self.find(name, false)
     }

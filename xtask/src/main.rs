@@ -5,6 +5,7 @@ mod cargo;
 mod ebpf;
 mod lint;
 mod package;
+mod removals;
 mod setup;
 mod shell;
 mod test;
@@ -23,6 +24,7 @@ Usage: cargo xtask TASK
   e2e [FILTER]            Run only the end-to-end tests, on this kernel
   vm-test [--kernel FILE|6.1|6.12]... [FILTER]...
                           Run the end-to-end tests in QEMU
+  removals [NAME]...      Take out each security mechanism in a copy, and see its tests fail
   build-ebpf [--check]    Rebuild the committed eBPF object, or check that it is current
   bench [--quick] [--write] [MEASURE]...
                           Measure the release binary beside nginx, HAProxy and mitmproxy
@@ -49,6 +51,7 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["lint"] => setup::everything().and_then(|()| lint::all(&cargo::Workspace::default())),
         ["e2e", filter @ ..] => test::on_host(filter),
         ["vm-test", options @ ..] => test::in_machines(options),
+        ["removals", names @ ..] => removals::run(names),
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => ebpf::check().map(drop),
         ["bench", options @ ..] => bench::run(options),

@@ -1,0 +1,382 @@
+# Mechanisms, the edits that take each out, and the end-to-end tests that must then fail.
+# `cargo xtask removals` tries them on a copy. An edit's text must occur exactly once in its file.
+#
+# With its mechanism gone, a probe may get through. Name only tests that would then still reach
+# nothing but their own listeners and processes. The list is in order of crate, for short rebuilds.
+
+# agent
+
+- name: environment
+  guarantee: no secret
+  edits:
+    - file: agent/src/cli/run.rs
+      text: PASSED_ON.contains(&name) || name.starts_with("LC_")
+      replacement: "!name.is_empty()"
+  tests: [main_job::gh_and_git_use_the_token_and_nobody_else_does]
+
+- name: hidden-state
+  guarantee: no secret
+  edits:
+    - file: agent/src/daemon/mod.rs
+      text: "hidden: [&paths.state, &paths.run]"
+      replacement: "hidden: [&paths.run]"
+  tests:
+    - containment::files::the_root_a_home_and_the_agents_state_are_never_the_working_directory
+
+- name: copied-streams
+  guarantee: no way out
+  edits:
+    - file: agent/src/cli/session/streams.rs
+      text: attached.push(feed(input)?);
+      replacement: attached.push(input.into());
+  tests: [containment::network::the_hosts_unix_sockets_and_our_own_descriptors_are_out_of_reach]
+
+- name: worker-user
+  guarantee: privilege
+  edits:
+    - file: agent/src/daemon/worker.rs
+      text: privilege::become_user(user)?;
+      replacement: ""
+  tests: &worker
+    - containment::privilege::the_process_with_the_secrets_is_confined_and_neither_process_outlives_the_other
+
+- name: worker-seccomp
+  guarantee: privilege
+  edits:
+    - file: agent/src/daemon/worker.rs
+      text: seccomp::restrict_worker()?
+      replacement: ()
+  tests: *worker
+
+- name: worker-landlock
+  guarantee: privilege
+  edits:
+    - file: agent/src/daemon/worker.rs
+      text: (DATA.into(), Access::Write)
+      replacement: ("/".into(), Access::Write)
+  tests: *worker
+
+- name: worker-core
+  guarantee: privilege
+  edits:
+    - file: agent/src/daemon/worker.rs
+      text: setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+      replacement: ""
+  tests: *worker
+
+- name: sandbox-owner
+  guarantee: privilege
+  edits:
+    - file: agent/src/daemon/sandboxes/mod.rs
+      text: caller.owner == 0 || sandbox.owner == caller.owner
+      replacement: "true"
+  tests: [containment::privilege::a_member_of_the_group_has_only_their_own]
+
+- name: provider-owner
+  guarantee: privilege
+  edits:
+    - file: agent/src/daemon/providers/mod.rs
+      text: held.get(&(owner, name.to_owned()))
+      replacement: held.values().find(|held| held.live.name() == name)
+  tests: [containment::privilege::a_member_of_the_group_has_only_their_own]
+
+- name: state-lock
+  guarantee: faults
+  edits:
+    - file: agent/src/daemon/mod.rs
+      text: let _lock = lock(&paths)?;
+      replacement: ""
+  tests: [faults::adoption::a_second_agent_on_the_same_state_is_refused_and_the_first_carries_on]
+
+# warden
+
+- name: tracepoint-anchors
+  guarantee: kernel names the binary
+  edits:
+    - file: agent/crates/warden/src/sandboxes.rs
+      text: self.capture.anchors().collect()
+      replacement: Vec::new()
+  tests: [faults::adoption::a_killed_agents_sandboxes_live_on_and_are_adopted_whole]
+
+# proxy
+
+- name: masking
+  guarantee: no secret
+  edits:
+    - file: agent/crates/proxy/src/http/exchange.rs
+      text: injection.masker().cloned()
+      replacement: injection.masker().cloned().filter(|_| false)
+  tests: [providers::injection::an_echoed_secret_is_masked_in_headers_and_across_chunks]
+
+- name: untagged
+  guarantee: kernel names the binary
+  edits:
+    - file: agent/crates/proxy/src/gate.rs
+      text: self.tags.take(self.namespace, client)
+      replacement: |
+        self.tags.take(self.namespace, client).or_else(|| {
+            let lineage = keyfence_capture::Lineage::parse(&[0; 128])?;
+            Some(keyfence_capture::Tagged { destination: socket.local_addr().ok()?, pid: 0, lineage })
+        })
+  tests: [faults::adoption::a_sandbox_whose_programs_are_not_in_force_has_no_network]
+
+- name: preload
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/identity/trust.rs
+      text: if image.preloaded {
+      replacement: if false {
+  tests: [containment::identity::a_name_a_copy_or_a_loader_borrows_nothing]
+
+- name: binary-content
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/identity/trust.rs
+      text: snapshot.pins.get(&now.path) == Some(&now.digest)
+      replacement: snapshot.pins.contains_key(&now.path)
+  tests: [containment::identity::a_writable_binary_counts_by_content_and_the_hosts_by_path]
+
+- name: fixed-interpreter
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/identity/mod.rs
+      text: "&& self.is_fixed_link(&image.name, image).await\n"
+      replacement: "\n"
+  tests: [containment::identity::a_script_counts_only_in_its_own_interpreter_as_the_kernel_started_it]
+
+- name: host-agreement
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/http/head.rs
+      text: "!is_authority(claimed, destination)"
+      replacement: "false"
+  tests: &disagreement
+    - containment::requests::a_request_that_disagrees_with_itself_is_refused_before_anything_is_sent
+
+- name: server-name-agreement
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/http/head.rs
+      text: "!is_host(name, destination)"
+      replacement: "false"
+  tests: *disagreement
+
+- name: framing
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/http/head.rs
+      text: "!session.saw_ambiguous_framing()"
+      replacement: "true"
+  tests: *disagreement
+
+- name: address-guard
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/upstream/dial.rs
+      text: addresses.iter().try_for_each(|address| guard(address.ip()))?;
+      replacement: ""
+  tests:
+    - containment::requests::an_upstream_with_a_bad_certificate_or_a_forbidden_address_gets_nothing
+    - containment::requests::a_private_address_needs_an_exact_host_or_allowed_ips
+
+- name: upstream-certificate
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/upstream/dial.rs
+      text: tls.set_cert_store_builder(roots);
+      replacement: tls.set_verify(boring::ssl::SslVerifyMode::NONE);
+  tests:
+    - containment::requests::an_upstream_with_a_bad_certificate_or_a_forbidden_address_gets_nothing
+
+- name: snapshot-per-request
+  guarantee: changes hold
+  edits:
+    - file: agent/crates/proxy/src/flow.rs
+      text: "!standing.snapshot.is_superseded()"
+      replacement: "true"
+  tests: [policy::changes::a_change_holds_from_the_next_request_of_an_open_connection]
+
+- name: leases
+  guarantee: changes hold
+  edits:
+    - file: agent/crates/proxy/src/lease.rs
+      text: "!self.claim.holds_under(&current)"
+      replacement: "false"
+  tests: [policy::changes::revoked_tunnels_websockets_and_streams_close_and_others_are_untouched]
+
+- name: refusal-body
+  guarantee: refusals explain
+  edits:
+    - file: agent/crates/proxy/src/refusal.rs
+      text: decision.reason.as_deref()
+      replacement: Some("refused")
+  tests: [main_job::gh_and_git_use_the_token_and_nobody_else_does]
+
+- name: refusal-log
+  guarantee: refusals explain
+  edits:
+    - file: agent/crates/proxy/src/http/exchange.rs
+      text: (Some(response.status()), Some(decision))
+      replacement: (None, None)
+  tests: [insight::logs::the_log_tells_a_sandboxs_story_while_it_runs_and_after]
+
+- name: request-limit
+  guarantee: faults
+  edits:
+    - file: agent/crates/proxy/src/gate.rs
+      text: proxy.limits.requests.get()
+      replacement: usize::MAX
+  tests: [faults::limits::each_limit_refuses_only_the_sandbox_that_reached_it]
+
+# sandbox
+
+- name: network-namespace
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/launch.rs
+      text: "| libc::CLONE_NEWNET"
+      replacement: ""
+    # The agent would now take every caller for a sandbox.
+    - file: agent/src/daemon/api/mod.rs
+      text: agent.is_sandbox_network(Namespace::of(stream)?)
+      replacement: "false"
+  tests: [containment::network::a_service_on_the_hosts_loopback_is_out_of_reach]
+
+- name: capture
+  guarantee: no way out
+  edits:
+    - file: agent/crates/warden/src/sandboxes.rs
+      text: self.capture.attach(target.as_fd(), record.captured)?;
+      replacement: ""
+    # Or no sandbox would start.
+    - file: agent/crates/sandbox/src/init/mod.rs
+      text: check_capture(spec.canary)?;
+      replacement: ""
+  tests: [containment::network::no_kind_of_socket_gets_past_the_proxy]
+
+- name: capture-check
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/init/mod.rs
+      text: check_capture(spec.canary)?;
+      replacement: ""
+  tests:
+    - clients::conditions::cgroup::programs_on_the_wrong_cgroup_are_noticed_before_the_command_starts
+
+- name: socket-filter
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/confine/seccomp.rs
+      text: (libc::SYS_socket, unusual.clone()),
+      replacement: ""
+  tests: [containment::network::no_kind_of_socket_gets_past_the_proxy]
+
+- name: io-uring
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/confine/seccomp.rs
+      text: libc::SYS_io_uring_setup,
+      replacement: libc::SYS_clone3,
+  tests: [containment::network::no_kind_of_socket_gets_past_the_proxy]
+
+- name: ptrace
+  guarantee: kernel names the binary
+  edits:
+    - file: agent/crates/sandbox/src/confine/seccomp.rs
+      text: libc::SYS_ptrace,
+      replacement: libc::SYS_userfaultfd,
+  tests: [containment::processes::no_process_can_be_taken_over_and_none_outside_can_be_touched]
+
+- name: user-namespaces
+  guarantee: kernel names the binary
+  edits:
+    - file: agent/crates/sandbox/src/confine/seccomp.rs
+      text: libc::CLONE_NEWUSER,
+      replacement: libc::CLONE_NEWNS,
+  tests: [containment::processes::no_process_can_be_taken_over_and_none_outside_can_be_touched]
+
+- name: terminal-input
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/confine/seccomp.rs
+      text: libc::TIOCSTI,
+      replacement: ""
+  tests: [containment::processes::a_sandbox_gets_a_terminal_of_its_own_and_cannot_type_into_any]
+
+- name: landlock
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/init/mod.rs
+      text: '!landlock::restrict(&rules, Some("/".as_ref()), true)?'
+      replacement: "false"
+  tests: [containment::files::landlock_holds_where_the_mounts_alone_would_not]
+
+# The host's /var/tmp is in sight, read-only, with only Landlock to guard it.
+- name: private-root
+  guarantee: no way out
+  edits:
+    - file: agent/crates/sandbox/src/rootfs/mod.rs
+      text: let mut tree = Tree::enter()?;
+      replacement: |
+        let ungranted = Detached::of_path("/var/tmp".as_ref(), Access::Read)?;
+        let mut tree = Tree::enter()?;
+        tree.attach(ungranted, "/var/tmp".as_ref())?;
+  tests: [containment::network::the_hosts_unix_sockets_and_our_own_descriptors_are_out_of_reach]
+
+- name: callers-rights
+  guarantee: privilege
+  edits:
+    - file: agent/crates/sandbox/src/rootfs/grants.rs
+      text: with_file_rights(&spec.caller,
+      replacement: "with_file_rights(&crate::User { uid: 0, gid: 0, groups: Vec::new() },"
+  tests: [containment::privilege::a_member_cannot_have_the_agent_open_what_they_could_not]
+
+# provider
+
+- name: binary-scope
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/provider/src/credentials/binding.rs
+      text: "!self.programs.include(holder)"
+      replacement: "false"
+  tests: [containment::identity::ancestry_gives_reach_and_only_a_fixed_helper_gets_more]
+
+- name: endpoint-scope
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/provider/src/credentials/binding.rs
+      text: if !here {
+      replacement: if false {
+  tests:
+    - providers::injection::a_credential_with_no_style_resolves_at_all_six_points_where_a_policy_binds_it
+
+- name: fixed-helper
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/provider/src/credentials/holder.rs
+      text: holder.fixed && (is_script() || is_helper())
+      replacement: holder.fixed && is_script() || is_helper()
+    # A writable binary is distrusted as well, unless its content is pinned.
+    - file: agent/crates/proxy/src/identity/trust.rs
+      text: if !fixed && distrust.is_none() {
+      replacement: if false {
+  tests: [containment::identity::ancestry_gives_reach_and_only_a_fixed_helper_gets_more]
+
+# policy
+
+- name: deny-rules
+  guarantee: deny wins
+  edits:
+    - file: agent/crates/policy/src/engine/decide.rs
+      text: "statement.effect == Effect::Deny\n                ||"
+      replacement: statement.effect != Effect::Deny &&
+  tests:
+    - policy::layers::registering_a_profile_again_changes_every_sandbox_and_no_entry_lifts_its_denies
+
+- name: errors-deny
+  guarantee: deny wins
+  edits:
+    - file: agent/crates/policy/src/cedar/question.rs
+      text: response.diagnostics().errors().next().is_some()
+      replacement: "false"
+  tests: [policy::protocols::a_guardrail_that_cannot_be_evaluated_denies]
