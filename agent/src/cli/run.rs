@@ -192,7 +192,7 @@ impl Create {
             user: self.user.clone(),
             workdir,
             workdir_owner: Some(workdir_owner),
-            search_path: env::var_os("PATH")
+            search_path: accounts::own_search_path()
                 .iter()
                 .flat_map(env::split_paths)
                 .filter(|folder| folder.to_str().is_some())
