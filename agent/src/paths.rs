@@ -1,6 +1,6 @@
 //! Where one agent keeps its config, state and sockets.
 
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result};
 
@@ -28,6 +28,13 @@ impl Paths {
             run: place("run", "/run/keyfence"),
             home,
         })
+    }
+
+    /// Whether this agent is systemd's to start and stop: systemd runs, and the service is enabled.
+    pub fn is_service(&self) -> bool {
+        let signs =
+            ["/run/systemd/system", "/etc/systemd/system/multi-user.target.wants/keyfence.service"];
+        self.home.is_none() && signs.iter().all(|sign| Path::new(sign).exists())
     }
 
     pub fn socket(&self) -> PathBuf {

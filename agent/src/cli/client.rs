@@ -1,4 +1,4 @@
-//! Calls the agent over its socket, and starts one for root if none is running.
+//! Calls the agent over its socket, and starts one for root where no service would.
 
 use std::{
     fs::File,
@@ -47,7 +47,9 @@ pub fn code_of(error: &anyhow::Error) -> Option<&str> {
 
 impl Client {
     pub fn new(paths: Paths) -> Self {
-        Self { paths, owner: accounts::sudo_user(), may_start: Uid::effective().is_root() }
+        // Whoever stopped the service took the sandboxes' network away. A listing must not undo that.
+        let may_start = Uid::effective().is_root() && !paths.is_service();
+        Self { paths, owner: accounts::sudo_user(), may_start }
     }
 
     pub fn never_starting(self) -> Self {
@@ -187,13 +189,16 @@ impl Client {
                 self.start_agent()?;
                 Ok(socket::connect(&path)?)
             }
-            Err(error) if is_absent(&error) => bail!(
-                "no agent is running at {}; start one with `sudo keyfence agent`",
-                path.display()
-            ),
+            Err(error) if is_absent(&error) => {
+                let start = match self.paths.is_service() {
+                    true => "systemctl start keyfence",
+                    false => "keyfence agent",
+                };
+                bail!("no agent is running at {}; start one with `sudo {start}`", path.display())
+            }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 bail!(
-                    "you may not use the agent at {}: use sudo, or join its group (`keyfence`)",
+                    "you may not use the agent at {}: use sudo, or join its group (`keyfence`) and log in again",
                     path.display()
                 )
             }
