@@ -296,6 +296,9 @@ pub fn create_missing(client: &Client, names: &[String]) -> Result<()> {
             created => created,
         };
         match verified {
+            Ok(report) if report.provider.credentials.is_empty() => notice(format_args!(
+                "created provider '{name}' with no credential, since none was found or is needed"
+            )),
             Ok(report) => {
                 let unverified = if report.provider.verified { "" } else { ", unverified" };
                 notice(format_args!(

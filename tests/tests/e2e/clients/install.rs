@@ -2,7 +2,10 @@
 
 use std::{
     fs::{self, Permissions},
-    os::unix::{fs::PermissionsExt, net::UnixDatagram},
+    os::unix::{
+        fs::{PermissionsExt, symlink},
+        net::UnixDatagram,
+    },
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -10,7 +13,10 @@ use std::{
 use keyfence_tests::{Agent, Command, GitHub, keyfence_binary, requires};
 use tempfile::TempDir;
 
-use crate::support::{Scene, is_gone, with_private_mounts};
+use crate::{
+    daily::start_offline,
+    support::{Scene, is_gone, with_private_mounts},
+};
 
 const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging");
 const UNIT: &str = include_str!("../../../../packaging/keyfence.service");
@@ -107,8 +113,19 @@ fn the_deb_installs_runs_the_main_job_upgrades_under_a_sandbox_and_purges() {
         assert_gh_works(&agent, &github);
         drop(agent);
 
-        run("dpkg --remove keyfence; test -d /var/lib/keyfence; cat /etc/keyfence/agent.yaml")
-            .stdout_has("# edited");
+        // While the service is stopped, root's commands leave it so. The file is in the way of an
+        // agent that they did start, which would take the machine's real sandboxes for strays.
+        run("mkdir -p /run/systemd/system; touch /run/keyfence");
+        let listing = Command::new("/usr/bin/keyfence").args(["sandbox", "list"]).run();
+        listing.exit_code(1).stderr_has("sudo systemctl start keyfence");
+        run("rm -r /run/systemd /run/keyfence");
+
+        let other = Agent::builder().prepare();
+        other.ok("sandbox list");
+        let on_demand = other.ok("status --output json").json()["pid"].clone();
+        run(&format!("KEYFENCE_HOME={} dpkg --remove keyfence", other.home().display()));
+        assert!(is_gone(on_demand));
+        run("test -d /var/lib/keyfence; cat /etc/keyfence/agent.yaml").stdout_has("# edited");
         run("dpkg --purge keyfence; test ! -e /var/lib/keyfence; test ! -e /etc/keyfence");
     });
 }
@@ -128,6 +145,33 @@ fn the_tarball_runs_the_main_job_before_during_and_after_an_upgrade() {
     assert!(agent.stop().success());
     agent.restart();
     assert_gh_works(&agent, &github);
+}
+
+#[test]
+fn under_sudo_the_command_is_found_on_the_path_that_sudo_replaced() {
+    requires!(root);
+    let agent = Agent::start();
+    let tool = PathBuf::from(agent.file("nvm/bin/tool", "#!/bin/sh\necho found"));
+    let path = format!("{}:/usr/bin:/bin", tool.parent().unwrap().display());
+    // As sudo does, the shell stays as the parent, and gives its child another PATH.
+    let script = "PATH=/usr/bin:/bin SUDO_UID=65534 \"$0\" sandbox create -- tool; exit $?";
+    let under = |name: &str| {
+        let parent = agent.folder().join(name);
+        symlink("/bin/sh", &parent).unwrap();
+        let shell = Command::new(parent).args(["-c", script]).arg(keyfence_binary());
+        let shell = shell.env("PATH", &path).env("KEYFENCE_HOME", agent.home());
+        shell.current_dir(agent.workdir()).run()
+    };
+    under("sudo").success().stdout_has("found");
+    under("script").exit_code(127);
+}
+
+#[test]
+fn a_provider_made_on_the_spot_says_when_it_has_no_credential() {
+    requires!(root);
+    let agent = start_offline(Agent::builder());
+    let made = agent.sandbox(["--provider", "npm"], ["true"]).run().success();
+    made.stderr_has("created provider 'npm' with no credential");
 }
 
 #[test]
