@@ -7,6 +7,8 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use keyfence_tests::{Agent, Command};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 
 use crate::Effort;
@@ -15,7 +17,9 @@ use crate::row::{KEYFENCE, Row, Series, interleave};
 use crate::stage::{PROVIDER, Stage, rules_policy};
 
 const BUBBLEWRAP: &str = "--unshare-all --ro-bind / / --dev /dev --proc /proc --tmpfs /tmp true";
-const EXECS_IN_A_ROUND: usize = 300;
+const EXECS_IN_A_ROUND: usize = 60;
+/// Not timed: the kernel is still tidying up after the agent's start or death.
+const WARM_UP_EXECS: usize = 20;
 
 pub fn start(effort: Effort) -> Result<Vec<Row>> {
     let stage = Stage::new()?;
@@ -71,17 +75,29 @@ pub fn exec(effort: Effort) -> Result<Vec<Row>> {
     let mut agent = Agent::start();
     let program = Command::new("/usr/bin/true");
     let states = [("no agent", false), (KEYFENCE, true)];
-    let series = interleave(effort.pick(5, 21), &states, |is_up| {
+    let series = interleave(effort.pick(31, 151), &states, |is_up| {
         if *is_up {
             agent.restart();
         } else {
             agent.kill();
         }
-        let times = (0..EXECS_IN_A_ROUND).map(|_| time_command(&program));
-        Ok(Series::new("", times.collect::<Result<Vec<_>>>()?).median() * 1e3)
+        let times = (0..WARM_UP_EXECS + EXECS_IN_A_ROUND).map(|_| time_command(&program));
+        let times = on_this_core(|| times.collect::<Result<Vec<_>>>())??;
+        Ok(Series::new("", times.get(WARM_UP_EXECS..).unwrap_or_default()).median() * 1e3)
     })?;
     let row = Row::new("Run a program outside any sandbox", "µs", series);
     Ok(vec![row.against("no agent").target(AtMost(1.01))])
+}
+
+/// Waking another core takes longer, and varies more, than the cost that is being looked for.
+fn on_this_core<T>(work: impl FnOnce() -> T) -> Result<T> {
+    let (this_thread, mut here) = (Pid::from_raw(0), CpuSet::new());
+    let anywhere = sched_getaffinity(this_thread)?;
+    here.set(sched_getcpu()?)?;
+    sched_setaffinity(this_thread, &here)?;
+    let done = work();
+    sched_setaffinity(this_thread, &anywhere)?;
+    Ok(done)
 }
 
 pub fn milliseconds_since(start: Instant) -> f64 {

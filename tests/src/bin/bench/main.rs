@@ -54,7 +54,7 @@ impl Effort {
     }
 
     pub fn rounds(self) -> usize {
-        self.pick(3, 5)
+        self.pick(7, 15)
     }
 }
 

@@ -31,8 +31,9 @@ fn line(row: &Row) -> String {
     let Row { label, unit, .. } = row;
     let mut others = Vec::from_iter(row.series.iter().map(cell));
     let subject = others.pop().unwrap_or_default();
-    let ratio = row.ratio().zip(row.baseline.as_ref());
-    let ratio = ratio.map(|(ratio, name)| format!("{ratio:.3} × {name}")).unwrap_or_default();
+    let ratio = row.ratios().map_or_else(String::new, |ratios| {
+        format!("{:.3} × {}{}", ratios.median(), ratios.name, spread(&ratios))
+    });
     let bounded = if row.baseline.is_some() { "×" } else { unit };
     let target = match row.target {
         Some(Target::AtLeast(least)) => format!("≥ {least} {bounded}"),
@@ -46,8 +47,11 @@ fn line(row: &Row) -> String {
 
 fn cell(series: &Series) -> String {
     let name = if series.name == KEYFENCE { String::new() } else { format!("{}: ", series.name) };
-    let spread = series.spread().map(|spread| format!(" ±{:.0}%", spread * 100.0));
-    format!("{name}{}{}", number(series.median()), spread.unwrap_or_default())
+    format!("{name}{}{}", number(series.median()), spread(series))
+}
+
+fn spread(series: &Series) -> String {
+    series.spread().map_or_else(String::new, |spread| format!(" ±{:.0}%", spread * 100.0))
 }
 
 pub fn number(value: f64) -> String {

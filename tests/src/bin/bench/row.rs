@@ -101,10 +101,16 @@ impl Row {
         Self { target: Some(target), ..self }
     }
 
-    pub fn ratio(&self) -> Option<f64> {
+    /// The ratio in each round. A machine's speed drifts, and the samples of one round share it.
+    pub fn ratios(&self) -> Option<Series> {
         let name = self.baseline.as_ref()?;
         let baseline = self.series.iter().find(|series| series.name == *name)?;
-        Some(self.series.last()?.median() / baseline.median())
+        let rounds = self.series.last()?.samples.iter().zip(&baseline.samples);
+        Some(Series::new(name, Vec::from_iter(rounds.map(|(ours, theirs)| ours / theirs))))
+    }
+
+    pub fn ratio(&self) -> Option<f64> {
+        self.ratios().map(|ratios| ratios.median())
     }
 
     pub fn is_met(&self) -> Option<bool> {
@@ -122,8 +128,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_target_bounds_the_ratio_of_medians_where_there_is_a_baseline() {
-        let series = [Series::new("peer", [90.0, 1.0, 110.0, 500.0]), Series::new("us", [95.0])];
+    fn a_target_bounds_the_median_ratio_of_the_rounds_where_there_is_a_baseline() {
+        let series =
+            [Series::new("peer", [100.0, 10.0, 50.0]), Series::new("us", [95.0, 9.0, 500.0])];
         let row = |target| Row::new("", "", series.to_vec()).target(target);
         assert_eq!(row(Target::AtLeast(0.9)).against("peer").is_met(), Some(true));
         assert_eq!(row(Target::AtLeast(1.0)).against("peer").is_met(), Some(false));
