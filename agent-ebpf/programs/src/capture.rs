@@ -6,8 +6,8 @@ use aya_ebpf::{
     btf_maps::{HashMap, SkStorage},
     cty::c_void,
     helpers::{
-        bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_sk_storage_delete, bpf_sk_storage_get,
-        generated::bpf_probe_read_kernel,
+        bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_setsockopt, bpf_sk_storage_delete,
+        bpf_sk_storage_get, generated::bpf_probe_read_kernel,
     },
     macros::{btf_map, cgroup_sock_addr, sock_ops},
     programs::{SockAddrContext, SockOpsContext},
@@ -23,6 +23,7 @@ use crate::{
 
 const AF_INET: u32 = 2;
 const IPPROTO_TCP: u32 = 6;
+const TCP_CONGESTION: i32 = 13;
 const DNS: u32 = 53;
 
 /// Where each redirected socket believes that it is connected.
@@ -80,7 +81,19 @@ fn connect<const V6: bool>(user: &UserAddress<V6>) -> Option<()> {
         return None;
     }
     tag(&user.0, &destination)?;
+    stop_pacing(&user.0);
     redirect(user, &destination, PROXY_PORT)
+}
+
+/// The socket will only ever cross loopback, so it gets the congestion control that costs least.
+#[inline(always)]
+fn stop_pacing(context: &SockAddrContext) {
+    let mut name = *b"reno\0";
+    let (value, length) = (name.as_mut_ptr().cast(), name.len() as i32);
+    // SAFETY: the helper accepts this context, and `value` has that length.
+    unsafe {
+        bpf_setsockopt(context.sock_addr.cast(), IPPROTO_TCP as i32, TCP_CONGESTION, value, length)
+    };
 }
 
 #[inline(always)]

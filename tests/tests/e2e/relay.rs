@@ -182,6 +182,7 @@ for family, host in [(AF_INET, address), (AF_INET6, "::ffff:" + address), (AF_IN
     with socket.socket(family) as client:
         client.connect((host, 25))
         assert client.getpeername()[:2] == (host, 25), client.getpeername()
+        assert client.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 5) == b"reno\0"
         assert client.recv(99) == b"220 ready\n"
         client.sendall(b"echo")
         client.shutdown(socket.SHUT_WR)

@@ -12,6 +12,9 @@ use nix::sched::{CloneFlags, setns};
 use crate::{Context, Error, Result, sys};
 
 const BACKLOG: i32 = 1024;
+/// Loopback has no congestion to control. Where the host's default is BBR, it would still pace each
+/// packet with a timer. The eBPF programs choose the same for the other end.
+const LOOPBACK_CONGESTION: &str = "reno";
 
 /// For each address family, in this order: the proxy's listener, and the resolver's TCP listener
 /// and UDP socket.
@@ -48,6 +51,7 @@ fn open(proxy_port: u16, dns_port: u16) -> Result<Vec<OwnedFd>> {
 
 fn listen(address: SocketAddr) -> io::Result<OwnedFd> {
     let listener = TcpListener::bind(address)?;
+    rustix::net::sockopt::set_tcp_congestion(&listener, LOOPBACK_CONGESTION)?;
     rustix::net::listen(&listener, BACKLOG)?;
     Ok(listener.into())
 }
