@@ -19,6 +19,8 @@ use crate::{
 
 /// How long to wait for a client whose connection is refused, or may not be HTTP, to speak first.
 const BRIEF_WAIT: Duration = Duration::from_secs(1);
+/// Where the client always does, so that silence only means a busy machine.
+const WEB_PORTS: [u16; 2] = [80, 443];
 
 pub struct Flow {
     pub gate: Arc<Gate>,
@@ -121,13 +123,15 @@ fn allowed_by(entry: &str, layer: &Layer) -> Decision {
 pub async fn serve(flow: Arc<Flow>, socket: TcpStream) {
     let snapshot = flow.gate.snapshot();
     let full_wait = flow.gate.proxy.limits.handshake_time();
+    let brief_wait =
+        if WEB_PORTS.contains(&flow.destination.port) { full_wait } else { BRIEF_WAIT };
     let (refusal, wait) = match flow.admit(&snapshot) {
         _ if flow.is_inference() => (None, full_wait),
-        Err(denial) => (Some(Refusal::from(denial)), BRIEF_WAIT),
+        Err(denial) => (Some(Refusal::from(denial)), brief_wait),
         Ok(admission) => {
             let inspected = match admission.inspection() {
                 Inspection::Required => true,
-                Inspection::WhereHttp => greeting(&socket, BRIEF_WAIT).await.is_some(),
+                Inspection::WhereHttp => greeting(&socket, brief_wait).await.is_some(),
                 Inspection::Never => false,
             };
             if inspected {
@@ -138,7 +142,7 @@ pub async fn serve(flow: Arc<Flow>, socket: TcpStream) {
                 else {
                     return;
                 };
-                (Some(refusal), BRIEF_WAIT)
+                (Some(refusal), brief_wait)
             }
         }
     };

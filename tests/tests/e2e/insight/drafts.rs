@@ -4,7 +4,7 @@ use keyfence_tests::{Agent, Command, GitHub, Mock, keyfence_binary, requires};
 use serde_json::Value;
 
 use crate::daily::start_offline;
-use crate::support::{CURL, Scene};
+use crate::support::{CURL, PYTHON, Scene};
 
 fn drafts(agent: &Agent) -> Vec<Value> {
     agent.ok("rule get dev --output json").json().as_array().unwrap().clone()
@@ -40,6 +40,24 @@ fn refusals_become_narrow_drafts_that_can_be_approved_or_rejected() {
     agent.ok("policy get dev").stdout_has("/issues/*");
     let again = agent.keyfence(["rule", "approve", "dev", "--chunk-id", delete]).run();
     again.failure().stderr_has("there is no draft");
+}
+
+#[test]
+fn a_web_client_that_is_slow_to_speak_is_still_told_why_and_gets_a_narrow_draft() {
+    requires!(root, PYTHON);
+    let agent = start_offline(Agent::builder());
+    agent.idle_sandbox("dev", &[]);
+    let program = r#"
+import contextlib, socket
+web = socket.create_connection(("docs.test", 80))
+# On any other port, the proxy soon gives up on a silent client.
+with contextlib.suppress(ConnectionResetError):
+    socket.create_connection(("mail.test", 25)).recv(1)
+web.sendall(b"GET /guide HTTP/1.0\r\nHost: docs.test\r\n\r\n")
+print(web.makefile().read())
+"#;
+    agent.python("dev", program).run().success().stdout_has(" 403 ");
+    agent.ok("rule get dev").stdout_has("GET /guide");
 }
 
 #[test]
