@@ -134,6 +134,17 @@ pub fn peer_of(socket: BorrowedFd) -> io::Result<User> {
     Ok(User { uid: credentials.uid(), gid: credentials.gid(), groups })
 }
 
+/// Makes a socket count as readable only once it holds `bytes`, or has ended.
+pub fn set_low_water_mark(socket: BorrowedFd, bytes: u32) -> io::Result<()> {
+    let (socket, value) = (socket.as_raw_fd(), (&raw const bytes).cast());
+    let length = size_of_val(&bytes) as libc::socklen_t;
+    // SAFETY: `value` has `length` bytes.
+    Errno::result(unsafe {
+        libc::setsockopt(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, value, length)
+    })?;
+    Ok(())
+}
+
 /// The version of Landlock that the kernel offers, if it has it switched on.
 pub fn landlock_version() -> Option<u32> {
     const VERSION: u32 = 1;

@@ -1,5 +1,6 @@
 //! Moves bytes: buffered sockets, TLS streams and spliced tunnels.
 
+mod batch;
 mod splice;
 mod stream;
 mod wire;

@@ -1,10 +1,12 @@
 //! Joins two sockets inside the kernel, for connections that are not inspected.
 
-use std::{cell::RefCell, io, os::fd::OwnedFd, time::Duration};
+use std::{cell::RefCell, future::poll_fn, io, os::fd::OwnedFd, time::Duration};
 
 use rustix::net::{Shutdown, shutdown};
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
 use tokio::{io::Interest, net::TcpStream};
+
+use super::batch::Batching;
 
 const PIPE_BYTES: usize = 1 << 20;
 const SPARE_PIPES: usize = 8;
@@ -26,12 +28,16 @@ pub fn abort(socket: &TcpStream) {
 
 async fn relay(from: &TcpStream, to: &TcpStream) -> io::Result<()> {
     let flags = SpliceFlags::MOVE | SpliceFlags::NONBLOCK;
+    let mut batching = Batching::default();
     loop {
-        from.readable().await?;
+        poll_fn(|cx| batching.poll_ready(from, cx)).await?;
         let pipe = SPARE.with_borrow_mut(Vec::pop).map_or_else(new_pipe, Ok)?;
         let fill = || Ok(splice(from, None, &pipe.1, None, PIPE_BYTES, flags)?);
         let (mut pending, ended) = match from.try_io(Interest::READABLE, fill) {
-            Ok(moved) => (moved, moved == 0),
+            Ok(moved) => {
+                batching.count(from, moved);
+                (moved, moved == 0)
+            }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => (0, false),
             Err(error) => return Err(error),
         };

@@ -1,7 +1,8 @@
 //! A connection to a client or an upstream, with or without TLS.
 
 use std::{
-    io,
+    borrow::Cow,
+    io::{self, IoSlice},
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -14,6 +15,9 @@ use tokio_boring::SslStream;
 
 use super::Wire;
 
+/// The most that one TLS record carries.
+const RECORD: usize = 16 << 10;
+
 #[derive(Debug)]
 pub enum Stream {
     Plain(TcpStream),
@@ -21,13 +25,16 @@ pub enum Stream {
         stream: SslStream<Wire>,
         /// What ended the stream, held back until the bytes before it have been delivered.
         failure: Option<io::Error>,
+        /// Whether TLS has nothing to give until the socket has. hyper asks several times for each
+        /// request, and the socket says no far more cheaply than BoringSSL does.
+        drained: bool,
     },
 }
 
 impl Stream {
     pub fn tls(mut stream: SslStream<Wire>) -> Self {
         stream.get_mut().cork();
-        Self::Tls { stream, failure: None }
+        Self::Tls { stream, failure: None, drained: false }
     }
 
     /// Whether the two ends agreed on HTTP/2 in the handshake.
@@ -49,15 +56,25 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         target: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (stream, failure) = match self.get_mut() {
+        let (stream, failure, drained) = match self.get_mut() {
             Self::Plain(stream) => return Pin::new(stream).poll_read(cx, target),
-            Self::Tls { stream, failure } => (stream, failure),
+            Self::Tls { stream, failure, drained } => (stream, failure, drained),
         };
         if let Some(failure) = failure.take() {
             return Poll::Ready(Err(failure));
         }
+        if *drained {
+            ready!(stream.get_mut().poll_arrival(cx))?;
+        }
+        let mut read_record = |stream: &mut SslStream<Wire>, target: &mut ReadBuf<'_>| {
+            let room = target.remaining();
+            let read = Pin::new(&mut *stream).poll_read(cx, target);
+            // The end of the stream must be reported again, and so must what did not fit.
+            *drained = (1..room).contains(&target.remaining());
+            read
+        };
         let room = target.remaining();
-        ready!(Pin::new(&mut *stream).poll_read(cx, target))?;
+        ready!(read_record(stream, target))?;
         // Without TLS's own goodbye, a body that runs to the end of the stream may have been cut.
         if room > 0 && target.remaining() == room && stream.get_ref().has_ended() {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
@@ -65,7 +82,7 @@ impl AsyncRead for Stream {
         // Each read yields one record. Larger pieces cost less all the way down the line.
         while target.remaining() > 0 && stream.get_ref().has_buffered() {
             let room = target.remaining();
-            match Pin::new(&mut *stream).poll_read(cx, target) {
+            match read_record(stream, target) {
                 Poll::Ready(Ok(())) if target.remaining() < room => continue,
                 Poll::Ready(Err(error)) => *failure = Some(error),
                 _ => {}
@@ -85,11 +102,64 @@ impl AsyncWrite for Stream {
         self.get_mut().writer().poll_write(cx, bytes)
     }
 
+    /// Spares hyper a copy of every body. Small pieces are gathered, so that they share a record.
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        match self.get_mut() {
+            Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, pieces),
+            Self::Tls { stream, .. } => Pin::new(stream).poll_write(cx, &gather(pieces)),
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.get_mut().writer().poll_flush(cx)
+        match self.get_mut() {
+            Self::Plain(stream) => Pin::new(stream).poll_flush(cx),
+            // BoringSSL holds nothing back that a write has reported as taken.
+            Self::Tls { stream, .. } => Pin::new(stream.get_mut()).poll_flush(cx),
+        }
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.get_mut().writer().poll_shutdown(cx)
+    }
+}
+
+/// The first pieces, joined, if several fit in one record. Otherwise the first, where it lies.
+fn gather<'a>(pieces: &'a [IoSlice<'_>]) -> Cow<'a, [u8]> {
+    let mut length = 0;
+    let fitting = pieces.iter().take_while(|piece| {
+        let fits = length == 0 || length + piece.len() <= RECORD;
+        length += if fits { piece.len() } else { 0 };
+        fits
+    });
+    match pieces.get(..fitting.count()).unwrap_or_default() {
+        [only] => Cow::Borrowed(only),
+        several => {
+            let mut record = Vec::with_capacity(length);
+            several.iter().for_each(|piece| record.extend_from_slice(piece));
+            Cow::Owned(record)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_pieces_share_a_record_and_a_large_one_is_not_copied() {
+        let large = vec![b'x'; RECORD];
+        let [empty, head, body, large] = [&b""[..], b"head", b"body", &large].map(IoSlice::new);
+        assert_eq!(*gather(&[head, empty, body, large, head]), *b"headbody");
+        assert_eq!(gather(&[large, head]).as_ptr(), large.as_ptr());
+        assert_eq!(*gather(&[empty, large, head]), *large);
+        assert!(gather(&[]).is_empty());
     }
 }

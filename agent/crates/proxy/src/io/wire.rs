@@ -15,6 +15,8 @@ use tokio::{
     net::TcpStream,
 };
 
+use super::batch::Batching;
+
 /// Room for what hyper writes at once, with its records' overhead.
 const BUFFER: usize = 136 << 10;
 const SPARE_BUFFERS: usize = 4;
@@ -29,10 +31,13 @@ fn borrow_buffer() -> Vec<u8> {
 }
 
 fn return_buffer(buffer: &mut Vec<u8>) {
+    if buffer.capacity() == 0 {
+        return;
+    }
     let mut buffer = std::mem::take(buffer);
     buffer.clear();
     SPARE.with_borrow_mut(|spare| {
-        if buffer.capacity() > 0 && spare.len() < SPARE_BUFFERS {
+        if spare.len() < SPARE_BUFFERS {
             spare.push(buffer);
         }
     });
@@ -48,12 +53,22 @@ pub struct Wire {
     /// Whether writes wait for a flush. A handshake is not asked to.
     corked: bool,
     ended: bool,
+    batching: Batching,
 }
 
 impl Wire {
     pub fn new(socket: TcpStream) -> Self {
-        let (incoming, outgoing) = Default::default();
-        Self { socket, incoming, consumed: 0, outgoing, sent: 0, corked: false, ended: false }
+        let (incoming, outgoing, batching) = Default::default();
+        Self {
+            socket,
+            incoming,
+            consumed: 0,
+            outgoing,
+            sent: 0,
+            corked: false,
+            ended: false,
+            batching,
+        }
     }
 
     pub(super) fn cork(&mut self) {
@@ -69,16 +84,27 @@ impl Wire {
         self.consumed < self.incoming.len()
     }
 
+    /// Waits until a read would not have to.
+    pub(super) fn poll_arrival(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.has_buffered() { Poll::Ready(Ok(())) } else { self.poll_fill(cx) }
+    }
+
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.socket.poll_read_ready(cx))?;
-        (self.incoming, self.consumed) = (borrow_buffer(), 0);
-        let read =
-            tokio_util::io::poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.incoming);
-        if self.incoming.is_empty() {
-            return_buffer(&mut self.incoming);
+        loop {
+            ready!(self.batching.poll_ready(&self.socket, cx))?;
+            (self.incoming, self.consumed) = (borrow_buffer(), 0);
+            let read =
+                tokio_util::io::poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.incoming);
+            if self.incoming.is_empty() {
+                return_buffer(&mut self.incoming);
+            }
+            // Readiness can be stale, and the wait must then begin again, with its deadline.
+            if let Poll::Ready(length) = read? {
+                self.batching.count(&self.socket, length);
+                self.ended = length == 0;
+                return Poll::Ready(Ok(()));
+            }
         }
-        self.ended = ready!(read)? == 0;
-        Poll::Ready(Ok(()))
     }
 
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -98,9 +124,7 @@ impl AsyncRead for Wire {
         target: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        if !this.has_buffered() {
-            ready!(this.poll_fill(cx))?;
-        }
+        ready!(this.poll_arrival(cx))?;
         let available = this.incoming.get(this.consumed..).unwrap_or_default();
         let (taken, left) = available.split_at(available.len().min(target.remaining()));
         target.put_slice(taken);
