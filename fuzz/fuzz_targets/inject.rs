@@ -106,7 +106,7 @@ fn check(input: &[u8]) -> Option<()> {
 
     let echo = [body, SECRET.get(..body.len() % SECRET.len())?.as_bytes(), SECRET.as_bytes(), body]
         .concat();
-    let mut masker = injection.masker()?.body();
+    let mut masker = injection.masker()?.clone().body();
     let mut masked: Vec<u8> = echo
         .chunks(1 + input.len() % 23)
         .flat_map(|chunk| masker.push(Bytes::copy_from_slice(chunk)))

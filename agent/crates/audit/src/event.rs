@@ -65,7 +65,7 @@ pub struct Request {
     pub status: Option<u16>,
     /// From the request's head to the response's head.
     pub latency: Duration,
-    pub injected: Vec<Injection>,
+    pub injected: Arc<[Injection]>,
 }
 
 /// Names a credential that was added to a request.

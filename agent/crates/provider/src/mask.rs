@@ -22,6 +22,8 @@ pub(crate) struct Needles {
     /// Finds them all in one vectorised pass, where the processor allows. The general automaton
     /// of the same library picks a prefilter that, for some tokens, crawls over binary data.
     searcher: Option<packed::Searcher>,
+    /// Most headers are shorter than any secret, and the searcher is slow on short text.
+    shortest: usize,
 }
 
 impl Needles {
@@ -32,7 +34,8 @@ impl Needles {
         spellings.dedup();
         let mut builder = packed::Config::new().match_kind(MatchKind::LeftmostLongest).builder();
         let searcher = builder.extend(&spellings).build();
-        Self { spellings: spellings.into_iter().map(Secret::new).collect(), searcher }
+        let shortest = spellings.iter().map(String::len).min().unwrap_or(usize::MAX);
+        Self { spellings: spellings.into_iter().map(Secret::new).collect(), searcher, shortest }
     }
 
     fn spellings(&self) -> impl Iterator<Item = &[u8]> {
@@ -41,6 +44,7 @@ impl Needles {
 
     fn find(&self, text: &[u8], found: &mut Vec<Range<usize>>) {
         match &self.searcher {
+            _ if text.len() < self.shortest => {}
             Some(searcher) => found.extend(searcher.find_iter(text).map(|hit| hit.range())),
             None => found.extend(self.spellings().flat_map(|spelling| {
                 memmem::find_iter(text, spelling).map(|start| start..start + spelling.len())
@@ -89,7 +93,7 @@ impl Masker {
         self.0.is_empty()
     }
 
-    /// Masks response headers or trailers.
+    /// Masks the headers of a response.
     pub fn headers(&self, headers: &mut HeaderMap) {
         for value in headers.values_mut() {
             if let Some(masked) = self.masked(value.as_bytes()) {
@@ -105,8 +109,8 @@ impl Masker {
     }
 
     /// A filter for one streamed body.
-    pub fn body(&self) -> BodyMasker {
-        BodyMasker { masker: self.clone(), held: Bytes::new() }
+    pub fn body(self) -> BodyMasker {
+        BodyMasker { masker: self, held: Bytes::new() }
     }
 
     fn matches(&self, text: &[u8]) -> Vec<Range<usize>> {
@@ -162,6 +166,10 @@ impl BodyMasker {
         let mut chunk = self.masker.message(chunk);
         self.held = chunk.split_off(self.masker.partial_start(&chunk));
         [released, chunk].into_iter().filter(|piece| !piece.is_empty())
+    }
+
+    pub fn trailers(&self, trailers: &mut HeaderMap) {
+        self.masker.headers(trailers);
     }
 
     /// The bytes still held when the body ends, which turned out to be no secret.

@@ -22,9 +22,13 @@ pub(crate) fn find(text: &[u8]) -> Option<String> {
     if text.len() < PLAIN.len() {
         return None;
     }
-    let text: Cow<[u8]> = percent_encoding::percent_decode(text).into();
+    let text: Cow<[u8]> = match memchr::memchr(b'%', text) {
+        Some(_) => percent_encoding::percent_decode(text).into(),
+        None => text.into(),
+    };
     let name = MARKERS.iter().find_map(|m| text.get(m.find(&text)? + m.needle().len()..))?;
-    Some(name.iter().take_while(|b| is_name_byte(**b)).take(128).map(|b| char::from(*b)).collect())
+    let length = name.iter().take(128).take_while(|byte| is_name_byte(**byte)).count();
+    Some(String::from_utf8_lossy(name.get(..length)?).into_owned())
 }
 
 pub(crate) fn is_name_byte(byte: u8) -> bool {
@@ -33,16 +37,16 @@ pub(crate) fn is_name_byte(byte: u8) -> bool {
 
 /// Every spelling of one credential's placeholder.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Spellings(Vec<String>);
+pub(crate) struct Spellings(Vec<Finder<'static>>);
 
 impl Spellings {
     pub fn new(spellings: impl IntoIterator<Item = String>) -> Self {
-        Self(spellings.into_iter().collect())
+        Self(spellings.into_iter().map(|spelling| Finder::new(&spelling).into_owned()).collect())
     }
 
     /// Whether `text` is the placeholder and nothing else.
     pub fn is(&self, text: &str) -> bool {
-        self.0.iter().any(|spelling| spelling == text)
+        self.0.iter().any(|spelling| spelling.needle() == text.as_bytes())
     }
 
     /// `text` with `value` in place of each occurrence, or `None` if there is none.
@@ -71,8 +75,9 @@ impl Spellings {
         self.0
             .iter()
             .filter_map(|spelling| {
-                text.match_indices(spelling.as_str())
-                    .map(|(start, found)| (start, start + found.len()))
+                spelling
+                    .find_iter(text.as_bytes())
+                    .map(|start| (start, start + spelling.needle().len()))
                     .find(|(_, end)| ends_name(*end))
             })
             .min()

@@ -142,7 +142,8 @@ impl Gate {
     }
 
     fn spawn<T>(&self, task: impl Future<Output = T> + Send + 'static) {
-        let task = self.closed.clone().run_until_cancelled_owned(task);
+        // Each poll takes the token's lock, so threads must not share one.
+        let task = self.closed.child_token().run_until_cancelled_owned(task);
         self.proxy.threads.spawn(async move { drop(task.await) });
     }
 

@@ -11,7 +11,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use tokio_util::sync::WaitForCancellationFutureOwned;
+use tokio::sync::futures::OwnedNotified;
 
 use crate::{Snapshot, flow::Flow, refusal::Refusal};
 
@@ -26,7 +26,7 @@ pub struct Lease {
     claim: Arc<dyn Claim>,
     /// The newest snapshot under which the claim is known to hold.
     snapshot: Arc<Snapshot>,
-    alarm: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    alarm: Option<Pin<Box<OwnedNotified>>>,
 }
 
 impl Lease {
@@ -61,8 +61,8 @@ impl Lease {
         if let Poll::Ready(done) = work(cx) {
             return Poll::Ready(Ok(done));
         }
-        let alarm = self.alarm.get_or_insert_with(|| Box::pin(self.snapshot.superseded()));
-        if alarm.as_mut().poll(cx).is_ready() {
+        let alarm = self.alarm.get_or_insert_with(|| Box::pin(self.snapshot.alarm()));
+        if alarm.as_mut().poll(cx).is_ready() || self.snapshot.is_superseded() {
             cx.waker().wake_by_ref();
         }
         Poll::Pending

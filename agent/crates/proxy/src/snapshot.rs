@@ -2,12 +2,15 @@
 
 use std::{
     collections::BTreeMap,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
 };
 
 use keyfence_policy::{BinaryPattern, Engine};
 use keyfence_provider::Credentials;
-use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tokio::sync::{Notify, futures::OwnedNotified};
 
 /// Immutable. A change makes a new one, and whatever was cached dies with the old.
 pub struct Snapshot {
@@ -18,32 +21,26 @@ pub struct Snapshot {
     /// For those that the sandbox can change: the digest that each had when it was attached.
     pub(crate) pins: BTreeMap<String, String>,
     superseded: AtomicBool,
-    bell: CancellationToken,
+    bell: Arc<Notify>,
 }
 
 impl Snapshot {
     pub fn new(engine: Engine, credentials: Credentials, pins: BTreeMap<String, String>) -> Self {
         let holders = credentials.binaries();
-        Self {
-            engine,
-            credentials,
-            holders,
-            pins,
-            superseded: false.into(),
-            bell: CancellationToken::new(),
-        }
+        Self { engine, credentials, holders, pins, superseded: false.into(), bell: Arc::default() }
     }
 
     pub(crate) fn supersede(&self) {
-        self.superseded.store(true, Ordering::Release);
-        self.bell.cancel();
+        self.superseded.store(true, SeqCst);
+        self.bell.notify_waiters();
     }
 
     pub(crate) fn is_superseded(&self) -> bool {
-        self.superseded.load(Ordering::Acquire)
+        self.superseded.load(SeqCst)
     }
 
-    pub(crate) fn superseded(&self) -> WaitForCancellationFutureOwned {
-        self.bell.clone().cancelled_owned()
+    /// Rings if the snapshot is superseded after this call. Ask [`Self::is_superseded`] afterwards.
+    pub(crate) fn alarm(&self) -> OwnedNotified {
+        self.bell.clone().notified_owned()
     }
 }

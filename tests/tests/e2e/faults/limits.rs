@@ -72,8 +72,10 @@ fn a_client_that_stalls_is_cut_off() {
     two_sandboxes(&agent, "{host: api.test, port: 443, protocol: rest, access: full}");
     let program = r#"
 import socket
-clients = [socket.create_connection(("api.test", 443)) for _ in range(4)]
-for client, start in zip(clients, [b"", b"\x16\x03\x01", b"GET / HTTP/1.1\r\nHost", b"PRI * HTTP/2.0\r\n"]):
+half, refused = b"GET / HTTP/1.1\r\nHost", b"GET / HTTP/1.1\r\nHost: other.test\r\n\r\n"
+starts = [b"", b"\x16\x03\x01", half, refused, refused + half, b"PRI * HTTP/2.0\r\n"]
+clients = [socket.create_connection(("api.test", 443)) for _ in starts]
+for client, start in zip(clients, starts):
     client.sendall(start)
 for client in clients:
     try:

@@ -58,6 +58,39 @@ fn the_log_tells_a_sandboxs_story_while_it_runs_and_after() {
 }
 
 #[test]
+fn each_request_of_one_connection_is_logged_with_its_own_entry_and_verdict() {
+    requires!(root, "curl");
+    let api = Mock::tls(["api.test"]).start();
+    let agent = start_offline(Agent::builder().upstream(&api));
+    let entry = |name: &str, more: &str| {
+        let endpoint = format!("host: api.test, port: 443, protocol: rest, path: /{name}/**{more}");
+        format!("{name}: {{endpoints: [{{{endpoint}, access: read-only}}], binaries: [{CURL}]}}")
+    };
+    let entries = [entry("a", ""), entry("b", ", enforcement: audit")].join(", ");
+    let policy =
+        agent.file("policy.yaml", format!("{{version: 1, network_policies: {{{entries}}}}}"));
+    agent.idle_sandbox("dev", &["--policy", &policy]);
+
+    let requests = ["GET a", "GET a", "GET b", "PUT b", "GET b", "PUT a", "GET a"].map(|request| {
+        format!(
+            "-sS -w %{{num_connects}} -o /dev/null -X {}/x",
+            request.replace(' ', " https://api.test/")
+        )
+    });
+    let curl = agent.shell("dev", &format!("curl {}", requests.join(" --next "))).run().success();
+    assert_eq!(curl.stdout, "1000000");
+
+    let events = agent.ok("logs dev --output json").json_lines();
+    let requests = events.iter().filter(|event| event["class_uid"] == 4002);
+    let logged = requests.map(|event| match event["action_id"].as_u64().unwrap() {
+        1 => event["firewall_rule"]["name"].as_str().unwrap(),
+        2 => "denied",
+        _ => "audited",
+    });
+    assert_eq!(Vec::from_iter(logged), ["a", "a", "b", "audited", "b", "denied", "a"]);
+}
+
+#[test]
 fn metrics_count_decisions_and_are_served_over_http() {
     requires!(root, "curl");
     let api = Mock::tls(["api.test"]).start();

@@ -32,6 +32,11 @@ fn a_change_holds_from_the_next_request_of_an_open_connection() {
     assert_eq!((post(), sent()), ("200".into(), None));
     agent.ok("policy update dev --add-deny api.test:443:POST:/items");
     assert_eq!(post(), "denied_by_rule");
+
+    let events = agent.ok("logs dev --output json").json_lines();
+    let allowed = events.iter().filter(|event| event["http_response"]["code"] == 200);
+    let logged = allowed.map(|event| event["unmapped"]["injected"][0]["provider"].as_str());
+    assert_eq!(Vec::from_iter(logged), [None, Some("api"), Some("api"), None]);
 }
 
 #[test]

@@ -32,7 +32,7 @@ fn one_of_each() -> Vec<Event> {
     }
     let (host, decision) = ("2001:db8::1".into(), Decision::new(Verdict::Denied));
     events.push(Connection { caller: None, host, port: 25, decision }.into());
-    let injected = vec![Injection { provider: "work".into(), credential: "api_token".into() }];
+    let injected = [Injection { provider: "work".into(), credential: "api_token".into() }].into();
     events.push(Request { injected, ..request(Verdict::Allowed, "/a\x1b[2J\nb") }.into());
     let (method, status) = ("PROPFIND".into(), None);
     events.push(Request { method, status, tls: false, port: 8080, ..numbered(1) }.into());

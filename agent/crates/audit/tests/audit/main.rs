@@ -38,7 +38,7 @@ fn request(verdict: Verdict, path: impl Into<String>) -> Request {
         path: path.into(),
         status: Some(200),
         latency: Duration::from_millis(12),
-        injected: Vec::new(),
+        injected: [].into(),
     }
 }
 

@@ -25,7 +25,7 @@ pub struct Body {
 struct Rest {
     source: Incoming,
     lease: Lease,
-    masker: Option<(Masker, BodyMasker)>,
+    masker: Option<BodyMasker>,
     /// What the masker holds back still counts towards the length.
     unsent: Option<u64>,
     connection: Option<Borrowed>,
@@ -65,7 +65,7 @@ impl Body {
         masker: Option<Masker>,
         connection: Option<Borrowed>,
     ) -> Self {
-        let masker = masker.map(|masker| (masker.clone(), masker.body()));
+        let masker = masker.map(Masker::body);
         let (ended, unsent) =
             (http_body::Body::is_end_stream(&source), http_body::Body::size_hint(&source).exact());
         self.rest = Some(Box::new(Rest { source, lease, masker, unsent, connection }));
@@ -77,7 +77,7 @@ impl Body {
 
     fn finish(&mut self) {
         let Some(rest) = self.rest.take() else { return };
-        self.ready.extend(rest.masker.and_then(|(_, mut body)| body.finish()).map(Frame::data));
+        self.ready.extend(rest.masker.and_then(|mut masker| masker.finish()).map(Frame::data));
         if let Some(connection) = rest.connection {
             connection.give_back();
         }
@@ -94,7 +94,7 @@ impl Body {
             Some(Ok(data)) => {
                 let before = self.ready.len();
                 match &mut rest.masker {
-                    Some((_, body)) => self.ready.extend(body.push(data).map(Frame::data)),
+                    Some(masker) => self.ready.extend(masker.push(data).map(Frame::data)),
                     None => self.ready.push_back(Frame::data(data)),
                 }
                 rest.unsent = rest
@@ -107,9 +107,8 @@ impl Body {
                 }
             }
             Some(Err(mut trailers)) => {
-                if let (Some((masker, _)), Some(headers)) = (&rest.masker, trailers.trailers_mut())
-                {
-                    masker.headers(headers);
+                if let (Some(masker), Some(headers)) = (&rest.masker, trailers.trailers_mut()) {
+                    masker.trailers(headers);
                 }
                 self.finish();
                 self.ready.push_back(trailers);

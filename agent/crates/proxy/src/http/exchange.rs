@@ -70,7 +70,7 @@ async fn exchange(
     };
     let slot = (
         slots.clone().try_acquire_owned().map_err(|_| Refusal::Limit(limit))?,
-        session.begin_request(),
+        session.activity.begin(),
     );
     let standing = flow.standing().await;
 

@@ -15,7 +15,7 @@ use keyfence_policy::Destination;
 use super::Session;
 use crate::refusal::Refusal;
 
-const HOP_BY_HOP: [HeaderName; 11] = [
+static HOP_BY_HOP: [HeaderName; 11] = [
     CONNECTION,
     TE,
     TRANSFER_ENCODING,
@@ -75,14 +75,11 @@ pub fn mark_websocket(headers: &mut HeaderMap) {
 
 /// Removes the headers that belong to one hop, and those that `Connection` declares to.
 pub fn strip(headers: &mut HeaderMap) {
-    let is_named = |name: &HeaderName| {
-        tokens(headers, &CONNECTION).any(|token| token.eq_ignore_ascii_case(name.as_str()))
-    };
-    let doomed: Vec<HeaderName> = headers
-        .keys()
-        .filter(|name| HOP_BY_HOP.contains(name) || is_named(name))
-        .cloned()
-        .collect();
+    let declared =
+        tokens(headers, &CONNECTION).filter(|token| !HOP_BY_HOP.iter().any(|name| name == token));
+    let declared = declared.filter_map(|token| HeaderName::try_from(token).ok());
+    let doomed: Vec<HeaderName> =
+        headers.keys().filter(|name| HOP_BY_HOP.contains(name)).cloned().chain(declared).collect();
     for name in doomed {
         headers.remove(name);
     }
@@ -141,6 +138,23 @@ fn is_authority(text: &[u8], destination: &Destination) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_hops_headers_go_and_so_do_those_that_connection_names() {
+        let mut headers = HeaderMap::new();
+        for (name, value) in [
+            ("connection", "Keep-Alive, X-One,, not a name"),
+            ("connection", "x-two"),
+            ("keep-alive", "timeout=5"),
+            ("x-one", "1"),
+            ("x-two", "2"),
+            ("x-three", "3"),
+        ] {
+            headers.append(name, HeaderValue::from_static(value));
+        }
+        strip(&mut headers);
+        assert_eq!(Vec::from_iter(headers.keys()), ["x-three"]);
+    }
 
     #[test]
     fn an_authority_must_be_the_destination_and_nothing_more() {

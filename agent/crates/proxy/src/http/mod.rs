@@ -1,5 +1,6 @@
 //! Serves an inspected connection: terminates TLS, and hands each request to [`exchange`].
 
+mod activity;
 mod body;
 mod exchange;
 pub mod framing;
@@ -11,20 +12,21 @@ mod websocket;
 
 use std::{
     convert::Infallible,
+    pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
+use activity::Activity;
 pub use body::Body;
 use boring::ssl::NameType;
 use hyper::{
     server::conn::{http1, http2},
     service::service_fn,
 };
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_boring::SslStreamBuilder;
@@ -45,10 +47,8 @@ pub struct Session {
     server_name: Option<String>,
     /// See [`framing`].
     ambiguous: Arc<AtomicBool>,
-    /// How many requests have come.
-    requests: AtomicU64,
-    /// Each request that is under way holds a clone.
-    busy: Arc<()>,
+    activity: Activity,
+    labels: Mutex<Option<record::Labels>>,
     /// Why the connection was refused, until a request has come that can be told.
     refused: Mutex<Option<Refusal>>,
 }
@@ -74,8 +74,8 @@ pub async fn serve(
         tls,
         server_name,
         ambiguous: Arc::default(),
-        requests: 0.into(),
-        busy: Arc::default(),
+        activity: Activity::new(),
+        labels: Mutex::default(),
         refused: Mutex::new(refused),
     });
     let service = service_fn(|request| {
@@ -83,26 +83,20 @@ pub async fn serve(
         async move { Ok::<_, Infallible>(exchange::answer(&session, request).await) }
     });
 
-    let header_time = session.flow.gate.proxy.limits.header_time();
     let served = if greeting == Greeting::Http2 || stream.negotiated_http2() {
         let mut server = http2::Builder::new(TokioExecutor::new());
         server
             .max_concurrent_streams(STREAMS_PER_CONNECTION)
             .max_header_list_size(HEAD_BYTES as u32);
         server.initial_stream_window_size(WINDOW / 2).initial_connection_window_size(WINDOW);
-        let mut connection = Box::pin(server.serve_connection(TokioIo::new(stream), service));
-        tokio::select! {
-            served = &mut connection => served,
-            () = session.fall_idle(header_time) => {
-                connection.as_mut().graceful_shutdown();
-                timeout(header_time, connection).await.unwrap_or(Ok(()))
-            }
-        }
+        let connection = Box::pin(server.serve_connection(TokioIo::new(stream), service));
+        session.serve_until_idle(connection, |connection| connection.graceful_shutdown()).await
     } else {
         let mut server = http1::Builder::new();
-        server.timer(TokioTimer::new()).header_read_timeout(header_time).max_buf_size(HEAD_BYTES);
-        let stream = framing::Watched::new(stream, session.ambiguous.clone());
-        Box::pin(server.serve_connection(TokioIo::new(stream), service).with_upgrades()).await
+        server.header_read_timeout(None).max_buf_size(HEAD_BYTES);
+        let stream = TokioIo::new(framing::Watched::new(stream, session.ambiguous.clone()));
+        let connection = Box::pin(server.serve_connection(stream, service).with_upgrades());
+        session.serve_until_idle(connection, |connection| connection.graceful_shutdown()).await
     };
 
     // hyper has already answered a head that it could not parse.
@@ -139,19 +133,19 @@ async fn terminate(flow: &Flow, socket: TcpStream) -> Result<(Stream, Option<Str
 }
 
 impl Session {
-    /// Counts a request as under way until the result is dropped.
-    fn begin_request(&self) -> Arc<()> {
-        self.requests.fetch_add(1, Relaxed);
-        self.busy.clone()
-    }
-
-    /// Returns after a whole `period` without a request. hyper has no such limit for HTTP/2.
-    async fn fall_idle(&self, period: Duration) {
-        loop {
-            let before = self.requests.load(Relaxed);
-            tokio::time::sleep(period).await;
-            if self.requests.load(Relaxed) == before && Arc::strong_count(&self.busy) == 1 {
-                return;
+    /// Drives `connection`, and asks it to `close` once it has been idle for too long.
+    async fn serve_until_idle<C: Future<Output = hyper::Result<()>>>(
+        &self,
+        mut connection: Pin<Box<C>>,
+        close: impl FnOnce(Pin<&mut C>),
+    ) -> hyper::Result<()> {
+        let patience = self.flow.gate.proxy.limits.header_time();
+        tokio::select! {
+            biased;
+            served = &mut connection => served,
+            () = self.activity.fall_idle(patience) => {
+                close(connection.as_mut());
+                timeout(patience, connection).await.unwrap_or(Ok(()))
             }
         }
     }

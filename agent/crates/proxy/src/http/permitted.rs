@@ -10,6 +10,7 @@ use keyfence_provider::{Holder, Injection, Route};
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::activity::Busy;
 use crate::{
     Snapshot,
     flow::{Flow, Standing},
@@ -18,7 +19,7 @@ use crate::{
 };
 
 /// Counts a request against the sandbox's limit, and keeps its connection from seeming idle.
-type Slot = (OwnedSemaphorePermit, Arc<()>);
+type Slot = (OwnedSemaphorePermit, Busy);
 
 /// What was put to the policy and the credentials.
 pub struct Question {

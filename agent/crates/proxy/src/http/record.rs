@@ -1,10 +1,10 @@
 //! The one audit event that each request leaves.
 
-use std::{borrow::Cow, time::Instant};
+use std::{borrow::Cow, sync::Arc, time::Instant};
 
-use http::{StatusCode, request::Parts};
-use keyfence_audit::{self as audit, Decision};
-use keyfence_policy::Permit;
+use http::{Method, StatusCode, request::Parts};
+use keyfence_audit::{self as audit, Decision, Verdict};
+use keyfence_policy::{Layer, Permit};
 use keyfence_provider::Injection;
 
 use super::Session;
@@ -12,12 +12,20 @@ use super::Session;
 /// Written on drop, so that a client that leaves early is logged too.
 pub struct Record<'a> {
     session: &'a Session,
-    method: http::Method,
+    method: Method,
     path: String,
     started: Instant,
     pub decision: Option<Decision>,
-    injected: Vec<audit::Injection>,
+    injected: Option<Arc<[audit::Injection]>>,
     pub status: Option<StatusCode>,
+}
+
+/// What a connection's last allowed request was logged with. The next nearly always shares it, and
+/// memory that another thread frees is the dearest kind to allocate.
+pub struct Labels {
+    layer: Layer,
+    decision: Decision,
+    injected: Arc<[audit::Injection]>,
 }
 
 impl<'a> Record<'a> {
@@ -29,20 +37,35 @@ impl<'a> Record<'a> {
             path,
             started: Instant::now(),
             decision: None,
-            injected: Vec::new(),
+            injected: None,
             status: None,
         }
     }
 
     pub fn allow(&mut self, permit: &Permit, injection: &Injection) {
-        self.decision = Some(self.session.flow.allow(permit));
-        let used = injection.used();
-        self.injected = used
-            .map(|(provider, credential)| audit::Injection {
-                provider: provider.into(),
-                credential: credential.into(),
-            })
-            .collect();
+        let mut last = self.session.labels.lock();
+        last.take_if(|labels| !labels.fit(permit, injection));
+        let labels = last.get_or_insert_with(|| Labels {
+            layer: permit.layer().clone(),
+            decision: self.session.flow.allow(permit),
+            injected: Arc::from_iter(injection.used().map(|(provider, credential)| {
+                audit::Injection { provider: provider.into(), credential: credential.into() }
+            })),
+        });
+        (self.decision, self.injected) =
+            (Some(labels.decision.clone()), Some(labels.injected.clone()));
+    }
+}
+
+impl Labels {
+    /// What audit mode let pass has a reason of its own each time.
+    fn fit(&self, permit: &Permit, injection: &Injection) -> bool {
+        let names = self.injected.iter().map(|used| (&*used.provider, &*used.credential));
+        self.decision.verdict == Verdict::Allowed
+            && permit.audited().is_none()
+            && self.decision.entry.as_deref() == Some(permit.entry())
+            && self.layer == *permit.layer()
+            && names.eq(injection.used())
     }
 }
 
@@ -56,11 +79,19 @@ impl Drop for Record<'_> {
             port: flow.destination.port,
             decision,
             tls: self.session.tls,
-            method: Cow::Owned(self.method.as_str().to_owned()),
+            method: name_of(&self.method),
             path: std::mem::take(&mut self.path),
             status: self.status.map(|status| status.as_u16()),
             latency: self.started.elapsed(),
-            injected: std::mem::take(&mut self.injected),
+            injected: self.injected.take().unwrap_or_default(),
         });
+    }
+}
+
+fn name_of(method: &Method) -> Cow<'static, str> {
+    match *method {
+        Method::GET => "GET".into(),
+        Method::POST => "POST".into(),
+        _ => method.to_string().into(),
     }
 }

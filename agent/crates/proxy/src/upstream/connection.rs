@@ -27,7 +27,7 @@ const SETTLE: Duration = Duration::from_millis(50);
 
 pub struct Connection {
     sender: Sender,
-    tls: bool,
+    pub target: Arc<Target>,
     /// See [`Dialer::dial`].
     pub address: Option<IpAddr>,
 }
@@ -45,8 +45,8 @@ pub struct Failure {
 }
 
 impl Connection {
-    pub async fn open(dialer: &Dialer, target: &Target, guard: Guard<'_>) -> Result<Self, Refusal> {
-        let (stream, address) = dialer.open(target, guard).await?;
+    pub async fn open(dialer: &Dialer, target: Target, guard: Guard<'_>) -> Result<Self, Refusal> {
+        let (stream, address) = dialer.open(&target, guard).await?;
         let failed = |error: hyper::Error| Refusal::upstream(&target.destination, &error);
         let sender = if stream.negotiated_http2() || target.http2 && !target.tls {
             let (sender, driver) = http2::Builder::new(TokioExecutor::new())
@@ -68,13 +68,14 @@ impl Connection {
             tokio::spawn(driver.with_upgrades());
             Sender::Http1(sender)
         };
-        Ok(Self { sender, tls: target.tls, address })
+        Ok(Self { sender, target: Arc::new(target), address })
     }
 
     /// Another handle on an HTTP/2 connection.
     pub fn share(&self) -> Option<Self> {
         let Sender::Http2(sender, users) = &self.sender else { return None };
-        Some(Self { sender: Sender::Http2(sender.clone(), users.clone()), ..*self })
+        let sender = Sender::Http2(sender.clone(), users.clone());
+        Some(Self { sender, target: self.target.clone(), address: self.address })
     }
 
     pub fn is_shared(&self) -> bool {
@@ -113,7 +114,7 @@ impl Connection {
                 sender.try_send_request(request).await
             }
             Sender::Http2(sender, _) => {
-                let _ = for_http2(&mut request, self.tls);
+                let _ = for_http2(&mut request, self.target.tls);
                 sender.try_send_request(request).await
             }
         };

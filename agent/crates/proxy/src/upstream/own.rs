@@ -46,10 +46,10 @@ impl OwnCalls {
         let engine = Engine::compile(&Layers::default(), &Default::default(), &Default::default())?;
         let permit = engine.permit_route(&Caller::new("the agent"), &destination, &bare, None)?;
         let target = Target { destination, tls, http2: tls };
-        let mut connection =
-            Connection::open(&self.0, &target, &|address| permit.check_address(address)).await?;
-
         head.headers.insert(HOST, HeaderValue::try_from(target.authority())?);
+        let mut connection =
+            Connection::open(&self.0, target, &|address| permit.check_address(address)).await?;
+
         head.uri = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
         let response = connection.send(Request::from_parts(head, Body::whole(body))).await;
         let (head, body) = response.map_err(|failure| failure.error)?.into_parts();

@@ -1,7 +1,6 @@
 //! One sandbox's upstream connections, kept for its next request.
 
 use std::{
-    collections::HashMap,
     io,
     net::IpAddr,
     sync::Arc,
@@ -23,7 +22,8 @@ const IDLE_TIME: Duration = Duration::from_secs(30);
 
 pub struct Pool {
     pub dialer: Dialer,
-    idle: Mutex<HashMap<Target, Vec<Idle>>>,
+    /// The newest last, where the search for one nearly always ends.
+    idle: Mutex<Vec<Idle>>,
 }
 
 struct Idle {
@@ -36,7 +36,6 @@ struct Idle {
 /// A connection in use. Dropped without [`give_back`](Self::give_back), it is not used again.
 pub struct Borrowed {
     pool: Arc<Pool>,
-    target: Target,
     connection: Connection,
 }
 
@@ -55,11 +54,14 @@ impl Pool {
         mut request: Request<Body>,
         dialled: &(dyn Fn(Option<IpAddr>) -> Result<(), Refusal> + Sync),
     ) -> Result<(Response<Incoming>, Borrowed), Refusal> {
-        let target = Target { destination: permit.destination().clone(), tls, http2 };
+        let destination = permit.destination();
+        let is_wanted = |target: &Target| {
+            (target.tls, target.http2) == (tls, http2) && target.destination == *destination
+        };
         let guard = |address| permit.check_address(address);
-        let borrowed = |target, connection| Borrowed { pool: self.clone(), target, connection };
+        let borrowed = |connection| Borrowed { pool: self.clone(), connection };
 
-        if let Some(mut connection) = self.take(&target, &guard)
+        if let Some(mut connection) = self.take(is_wanted, &guard)
             && connection.is_ready().await
         {
             dialled(connection.address)?;
@@ -67,61 +69,59 @@ impl Pool {
             let spare = (request.method().is_idempotent() && request.body().is_end_stream())
                 .then(|| copy_head(&request));
             request = match connection.send(request).await {
-                Ok(response) => return Ok((response, borrowed(target, connection))),
+                Ok(response) => return Ok((response, borrowed(connection))),
                 Err(failure) => failure
                     .unsent
                     .or(spare)
-                    .ok_or_else(|| Refusal::upstream(&target.destination, &failure.error))?,
+                    .ok_or_else(|| Refusal::upstream(destination, &failure.error))?,
             };
         }
 
-        let mut connection = Box::pin(Connection::open(&self.dialer, &target, &guard)).await?;
+        let target = Target { destination: destination.clone(), tls, http2 };
+        let mut connection = Box::pin(Connection::open(&self.dialer, target, &guard)).await?;
         dialled(connection.address)?;
         if let Some(shared) = connection.share() {
-            self.put(target.clone(), shared);
+            self.put(shared);
         }
         match connection.send(request).await {
-            Ok(response) => Ok((response, borrowed(target, connection))),
-            Err(failure) => Err(Refusal::upstream(&target.destination, &failure.error)),
+            Ok(response) => Ok((response, borrowed(connection))),
+            Err(failure) => Err(Refusal::upstream(destination, &failure.error)),
         }
     }
 
-    fn take(&self, target: &Target, guard: Guard<'_>) -> Option<Connection> {
-        let mut idle = self.idle.lock();
-        let kept = idle.get_mut(target)?;
-        // It was dialled under another permit, perhaps a wider one.
-        let usable = |idle: &Idle| {
-            let Idle { connection, .. } = idle;
-            !connection.is_closed()
+    fn take(&self, is_wanted: impl Fn(&Target) -> bool, guard: Guard<'_>) -> Option<Connection> {
+        let usable = |connection: &Connection| {
+            is_wanted(&connection.target)
+                && !connection.is_closed()
                 && connection.has_room()
+                // It was dialled under another permit, perhaps a wider one.
                 && connection.address.is_none_or(|address| guard(address).is_ok())
         };
         // One that another thread drives would cost two wake-ups for each request.
         let here = thread::current().id();
-        let index = kept.iter().rposition(|idle| idle.thread == here && usable(idle))?;
-        let found = kept.get_mut(index)?;
-        found.used = Instant::now();
-        Some(found.connection.share().unwrap_or_else(|| kept.remove(index).connection))
+        let mut idle = self.idle.lock();
+        let index =
+            idle.iter().rposition(|idle| idle.thread == here && usable(&idle.connection))?;
+        let found = idle.get_mut(index)?;
+        let shared = found.connection.share().inspect(|_| found.used = Instant::now());
+        Some(shared.unwrap_or_else(|| idle.remove(index).connection))
     }
 
-    fn put(&self, target: Target, connection: Connection) {
+    fn put(&self, connection: Connection) {
+        let entry = Idle { connection, thread: thread::current().id(), used: Instant::now() };
         let mut idle = self.idle.lock();
-        if idle.values().map(Vec::len).sum::<usize>() >= MOST_IDLE {
-            retain(&mut idle, |idle| !idle.connection.is_closed());
+        if idle.len() >= MOST_IDLE {
+            idle.retain(|idle| !idle.connection.is_closed());
         }
-        if idle.values().map(Vec::len).sum::<usize>() < MOST_IDLE {
-            idle.entry(target).or_default().push(Idle {
-                connection,
-                thread: thread::current().id(),
-                used: Instant::now(),
-            });
+        if idle.len() < MOST_IDLE {
+            idle.push(entry);
         }
     }
 
     pub async fn expire_idle(self: Arc<Self>) -> io::Result<()> {
         loop {
             tokio::time::sleep(IDLE_TIME).await;
-            retain(&mut self.idle.lock(), |idle| idle.used.elapsed() < IDLE_TIME);
+            self.idle.lock().retain(|idle| idle.used.elapsed() < IDLE_TIME);
         }
     }
 }
@@ -130,16 +130,9 @@ impl Borrowed {
     /// For when the response has been read to its end.
     pub fn give_back(self) {
         if !self.connection.is_shared() {
-            self.pool.put(self.target, self.connection);
+            self.pool.put(self.connection);
         }
     }
-}
-
-fn retain(idle: &mut HashMap<Target, Vec<Idle>>, keep: impl Fn(&Idle) -> bool) {
-    idle.retain(|_, kept| {
-        kept.retain(&keep);
-        !kept.is_empty()
-    });
 }
 
 fn copy_head(request: &Request<Body>) -> Request<Body> {
