@@ -13,7 +13,7 @@ use futures_util::FutureExt;
 use keyfence_policy::{Caller, Destination, Engine, Layers};
 use keyfence_provider::*;
 
-const SECRET: &str = "q7Zx-q7Zx-secret";
+const SECRET: &str = "q7Zx-q7Zx-secret-of-some-length";
 
 /// A static credential asks nothing of its surroundings.
 struct Nowhere;
@@ -108,7 +108,7 @@ fn check(input: &[u8]) -> Option<()> {
         .concat();
     let mut masker = injection.masker()?.clone().body();
     let mut masked: Vec<u8> = echo
-        .chunks(1 + input.len() % 23)
+        .chunks(1 + input.len() % 61)
         .flat_map(|chunk| masker.push(Bytes::copy_from_slice(chunk)))
         .flatten()
         .collect();

@@ -1,5 +1,7 @@
 //! Hides a secret that an upstream echoes, in headers and in bodies of any size.
 
+mod sieve;
+
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,6 +13,7 @@ use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderValue};
 use memchr::memmem;
 
+use self::sieve::Sieve;
 use crate::{Secret, encoding};
 
 /// Shorter values are dummies such as `ollama`, and masking them would corrupt ordinary text.
@@ -24,6 +27,7 @@ pub(crate) struct Needles {
     searcher: Option<packed::Searcher>,
     /// Most headers are shorter than any secret, and the searcher is slow on short text.
     shortest: usize,
+    sieve: Option<Sieve>,
 }
 
 impl Needles {
@@ -35,7 +39,13 @@ impl Needles {
         let mut builder = packed::Config::new().match_kind(MatchKind::LeftmostLongest).builder();
         let searcher = builder.extend(&spellings).build();
         let shortest = spellings.iter().map(String::len).min().unwrap_or(usize::MAX);
-        Self { spellings: spellings.into_iter().map(Secret::new).collect(), searcher, shortest }
+        let sieve = Sieve::new(&spellings);
+        Self {
+            spellings: spellings.into_iter().map(Secret::new).collect(),
+            searcher,
+            shortest,
+            sieve,
+        }
     }
 
     fn spellings(&self) -> impl Iterator<Item = &[u8]> {
@@ -43,8 +53,10 @@ impl Needles {
     }
 
     fn find(&self, text: &[u8], found: &mut Vec<Range<usize>>) {
+        if text.len() < self.shortest || self.sieve.as_ref().is_some_and(|it| it.rules_out(text)) {
+            return;
+        }
         match &self.searcher {
-            _ if text.len() < self.shortest => {}
             Some(searcher) => found.extend(searcher.find_iter(text).map(|hit| hit.range())),
             None => found.extend(self.spellings().flat_map(|spelling| {
                 memmem::find_iter(text, spelling).map(|start| start..start + spelling.len())
@@ -222,6 +234,22 @@ mod tests {
         let needles = Needles { searcher: None, ..Needles::new([&Secret::new(SECRET)]) };
         let masked = Masker(vec![Arc::new(needles)]).message(format!("a {SECRET} b").into());
         assert_eq!(masked, "a ***************** b");
+    }
+
+    #[test]
+    fn a_secret_long_enough_for_the_sieve_is_masked_at_any_offset_and_split() {
+        let secret = "ghp_0123456789abcdefghijklmnopqrstuvwxyz";
+        let masker = Masker(vec![Arc::new(Needles::new([&Secret::new(secret)]))]);
+        assert!(masker.0[0].sieve.is_some());
+        for before in 0..70 {
+            let text = format!("{}{secret}.", ".".repeat(before));
+            for split in 0..text.len() {
+                let (mut body, (first, second)) = (masker.clone().body(), text.split_at(split));
+                let pieces = [first, second].map(|piece| body.push(piece.to_owned().into()));
+                let out = Vec::from_iter(pieces.into_iter().flatten().chain(body.finish()));
+                assert_eq!(out.concat(), text.replace(secret, &"*".repeat(40)).into_bytes());
+            }
+        }
     }
 
     #[test]
