@@ -54,7 +54,7 @@ impl Effort {
     }
 
     pub fn rounds(self) -> usize {
-        self.pick(7, 15)
+        self.pick(5, 11)
     }
 }
 
