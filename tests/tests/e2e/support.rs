@@ -120,12 +120,16 @@ pub fn with_private_mounts(test: impl FnOnce() + Send) {
     });
 }
 
+/// Where cgroup2 is mounted.
+pub fn cgroup_root() -> PathBuf {
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+    let mount = mounts.lines().find(|line| line.contains(" cgroup2 ")).unwrap();
+    mount.split(' ').nth(1).unwrap().into()
+}
+
 /// The cgroups of one agent's sandboxes that go by these ids.
 pub fn cgroups_of(ids: &[&str]) -> Vec<PathBuf> {
-    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
-    let root =
-        mounts.lines().find(|line| line.contains(" cgroup2 ")).unwrap().split(' ').nth(1).unwrap();
-    let all = fs::read_dir(root).unwrap().map(|entry| entry.unwrap().path());
+    let all = fs::read_dir(cgroup_root()).unwrap().map(|entry| entry.unwrap().path());
     all.filter(|path| ids.iter().any(|id| path.to_str().unwrap().ends_with(id))).collect()
 }
 

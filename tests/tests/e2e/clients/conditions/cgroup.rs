@@ -6,14 +6,12 @@ use keyfence_tests::{Agent, requires_clients};
 use tempfile::TempDir;
 
 use super::preload;
-use crate::support::Scene;
+use crate::support::{Scene, cgroup_root};
 
 #[test]
 fn programs_on_the_wrong_cgroup_are_noticed_before_the_command_starts() {
     requires_clients!(root, "cc");
-    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
-    let tree = mounts.lines().find(|line| line.contains(" cgroup2 ")).unwrap().split(' ').nth(1);
-    let wrong = TempDir::with_prefix_in("keyfence-test-", tree.unwrap()).unwrap().keep();
+    let wrong = TempDir::with_prefix_in("keyfence-test-", cgroup_root()).unwrap().keep();
     let folder = TempDir::new().unwrap();
     let agent = preload(Agent::builder(), &folder, include_str!("cgroup.c"));
     let agent = agent.env("WRONG_CGROUP", wrong.display().to_string()).start();
