@@ -4,7 +4,7 @@
 //! such sample is a piece of a pattern, there is no match, and a download needs no closer search.
 
 const PIECE: usize = size_of::<u64>();
-/// With closer samples, the search itself is as fast.
+/// Closer samples would read more than half of the text, and so save little.
 const LEAST_STRIDE: usize = 16;
 
 pub struct Sieve {

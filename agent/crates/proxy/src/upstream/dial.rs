@@ -38,7 +38,7 @@ const SOME_PUBLIC_ADDRESS: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2ffe, 0, 0, 0, 0,
 pub type Guard<'a> = &'a (dyn Fn(IpAddr) -> Result<(), Denial> + Sync);
 
 /// Where a connection goes and what it may speak.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Debug)]
 pub struct Target {
     pub destination: Destination,
     pub tls: bool,
