@@ -9,7 +9,7 @@
 - name: environment
   guarantee: no secret
   edits:
-    - file: agent/src/cli/run.rs
+    - file: agent/crates/cli/src/run.rs
       text: PASSED_ON.contains(&name) || name.starts_with("LC_")
       replacement: "!name.is_empty()"
   tests: [main_job::gh_and_git_use_the_token_and_nobody_else_does]
@@ -17,7 +17,7 @@
 - name: hidden-state
   guarantee: no secret
   edits:
-    - file: agent/src/daemon/mod.rs
+    - file: agent/crates/daemon/src/lib.rs
       text: "hidden: [&paths.state, &paths.run]"
       replacement: "hidden: [&paths.run]"
   tests:
@@ -26,7 +26,7 @@
 - name: copied-streams
   guarantee: no way out
   edits:
-    - file: agent/src/cli/session/streams.rs
+    - file: agent/crates/cli/src/session/streams.rs
       text: attached.push(feed(input)?);
       replacement: attached.push(input.into());
   tests: [containment::network::the_hosts_unix_sockets_and_our_own_descriptors_are_out_of_reach]
@@ -34,7 +34,7 @@
 - name: worker-user
   guarantee: privilege
   edits:
-    - file: agent/src/daemon/worker.rs
+    - file: agent/crates/daemon/src/worker.rs
       text: privilege::become_user(user)?;
       replacement: ""
   tests: &worker
@@ -43,7 +43,7 @@
 - name: worker-seccomp
   guarantee: privilege
   edits:
-    - file: agent/src/daemon/worker.rs
+    - file: agent/crates/daemon/src/worker.rs
       text: seccomp::restrict_worker()?
       replacement: ()
   tests: *worker
@@ -51,7 +51,7 @@
 - name: worker-landlock
   guarantee: privilege
   edits:
-    - file: agent/src/daemon/worker.rs
+    - file: agent/crates/daemon/src/worker.rs
       text: (DATA.into(), Access::Write)
       replacement: ("/".into(), Access::Write)
   tests: *worker
@@ -59,7 +59,7 @@
 - name: worker-core
   guarantee: privilege
   edits:
-    - file: agent/src/daemon/worker.rs
+    - file: agent/crates/daemon/src/worker.rs
       text: setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
       replacement: ""
   tests: *worker
@@ -67,7 +67,7 @@
 - name: sandbox-owner
   guarantee: privilege
   edits:
-    - file: agent/src/daemon/sandboxes/mod.rs
+    - file: agent/crates/daemon/src/sandboxes/mod.rs
       text: caller.owner == 0 || sandbox.owner == caller.owner
       replacement: "true"
   tests: [containment::privilege::a_member_of_the_group_has_only_their_own]
@@ -75,7 +75,7 @@
 - name: provider-owner
   guarantee: privilege
   edits:
-    - file: agent/src/daemon/providers/mod.rs
+    - file: agent/crates/daemon/src/providers/mod.rs
       text: held.get(&(owner, name.to_owned()))
       replacement: held.values().find(|held| held.live.name() == name)
   tests: [containment::privilege::a_member_of_the_group_has_only_their_own]
@@ -83,7 +83,7 @@
 - name: state-lock
   guarantee: faults
   edits:
-    - file: agent/src/daemon/mod.rs
+    - file: agent/crates/daemon/src/lib.rs
       text: let _lock = lock(&paths)?;
       replacement: ""
   tests: [faults::adoption::a_second_agent_on_the_same_state_is_refused_and_the_first_carries_on]
@@ -237,7 +237,7 @@
       text: "| libc::CLONE_NEWNET"
       replacement: ""
     # The agent would now take every caller for a sandbox.
-    - file: agent/src/daemon/api/mod.rs
+    - file: agent/crates/daemon/src/api/mod.rs
       text: agent.is_sandbox_network(Namespace::of(stream)?)
       replacement: "false"
   tests: [containment::network::a_service_on_the_hosts_loopback_is_out_of_reach]

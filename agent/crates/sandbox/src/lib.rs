@@ -4,6 +4,7 @@
 //! gives up every privilege, and then serves the [`protocol`] on a socket that only the host can
 //! reach. It depends on no other process, so a sandbox outlives the agent.
 
+pub mod accounts;
 pub mod cgroup;
 pub mod channel;
 pub mod confine;

@@ -239,7 +239,8 @@ fn the_shipped_config_has_every_key_and_loads_with_all_of_them_uncommented() {
     agent.restart();
 
     let structures = [
-        include_str!("../../../../agent/src/config.rs"),
+        include_str!("../../../../agent/crates/daemon/src/config.rs"),
+        include_str!("../../../../agent/crates/api/src/containers.rs"),
         include_str!("../../../../agent/crates/proxy/src/limits.rs"),
         include_str!("../../../../agent/crates/audit/src/limits.rs"),
     ];

@@ -1,0 +1,47 @@
+//! The part of `agent.yaml` that the runtime wrapper reads too.
+
+use std::{
+    collections::BTreeMap,
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use keyfence_policy::document;
+use serde::Deserialize;
+
+use crate::Paths;
+
+/// What a container's annotations may ask for.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Containers {
+    /// The runtime to wrap.
+    pub runtime: Option<PathBuf>,
+    /// The user whose providers these are, and who owns the containers.
+    pub owner: Option<String>,
+    pub providers: Vec<String>,
+    /// Policy files by the name that an annotation uses.
+    pub policies: BTreeMap<String, PathBuf>,
+}
+
+impl Containers {
+    /// Reads this section alone. Without a file, everything has its default.
+    pub fn load(paths: &Paths) -> Result<Self> {
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct File {
+            containers: Containers,
+        }
+
+        let name = paths.config.display().to_string();
+        let File { mut containers } = match fs::read(&paths.config) {
+            Ok(bytes) => document::read::<Option<File>>(&name, &bytes)?.unwrap_or_default(),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => File::default(),
+            Err(error) => return Err(error).with_context(|| format!("cannot read {name}")),
+        };
+        let folder = paths.config.parent().unwrap_or(Path::new("/"));
+        containers.policies.values_mut().for_each(|file| *file = folder.join(&file));
+        Ok(containers)
+    }
+}

@@ -1,0 +1,218 @@
+//! Gathers a provider's secrets and settings from flags, files, the environment and the keyboard.
+
+use std::{
+    env, fs,
+    io::{self, IsTerminal, Read},
+    os::unix::process::CommandExt,
+    path::Path,
+    process::{Command, Stdio},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use keyfence_provider::{Inputs, Missing, Profile, Provider, ProviderSummary, Secret, discover};
+use keyfence_sandbox::accounts;
+
+use super::{
+    client::Client,
+    login::{self, Method},
+    person,
+};
+
+/// Far more than any key file, and little enough to read from a device by mistake.
+const FILE_BYTES: u64 = 1 << 20;
+
+#[derive(Args, Default)]
+pub struct Sources {
+    /// Take what you already have: variables, gh's login, or a tool's login file
+    #[arg(long)]
+    from_existing: bool,
+    /// A secret. With no value it comes from the variable KEY, which keeps it out of `ps`
+    #[arg(long, value_name = "KEY[=VALUE]")]
+    credential: Vec<String>,
+    /// A secret from a file, or for `-` from standard input
+    #[arg(long, value_name = "KEY=FILE")]
+    credential_file: Vec<String>,
+    /// A setting, such as host=ghe.example.com or base_url=http://gpu.lan:8000/v1
+    #[arg(long, value_name = "KEY=VALUE")]
+    config: Vec<String>,
+    /// Log in with OAuth
+    #[arg(long, value_enum, value_name = "HOW", num_args = 0..=1, default_missing_value = "auto")]
+    login: Option<Method>,
+}
+
+impl Sources {
+    pub fn existing() -> Self {
+        Self { from_existing: true, ..Self::default() }
+    }
+
+    /// Also returns the id of a finished login. `current` is the provider, if it is being updated.
+    pub fn gather(
+        &self,
+        client: &Client,
+        name: &str,
+        profile: &Profile,
+        current: Option<&ProviderSummary>,
+    ) -> Result<(Inputs, Option<String>)> {
+        let mut inputs = self.given()?;
+        let mut searched = Vec::new();
+        if self.from_existing {
+            searched = add_existing(&mut inputs, profile, current)?;
+        }
+        let log_in = |method: Method, inputs: &Inputs| {
+            login::run(client, method, name, profile, current.is_none(), inputs)
+        };
+        if current.is_some() {
+            let has_news = self.login.is_some()
+                || !inputs.credentials.is_empty()
+                || !inputs.login_files.is_empty();
+            ensure!(
+                has_news || !inputs.config.is_empty(),
+                "there is nothing to update: {}",
+                nothing_found(&searched, "pass --credential KEY")
+            );
+            let login = self.login.map(|method| log_in(method, &inputs)).transpose()?;
+            return Ok((inputs, login));
+        }
+
+        let interactive = io::stdin().is_terminal();
+        let mut method = self.login;
+        for missing in Provider::new(name, profile, &inputs)?.missing() {
+            if missing.by_login && (method.is_some() || interactive) {
+                method.get_or_insert(Method::Auto);
+            } else if interactive {
+                prompt(&missing, &mut inputs)?;
+            } else {
+                bail!(
+                    "{missing}{}",
+                    if searched.is_empty() {
+                        String::new()
+                    } else {
+                        format!(". {}", nothing_found(&searched, ""))
+                    }
+                );
+            }
+        }
+        let login = method.map(|method| log_in(method, &inputs)).transpose()?;
+        Ok((inputs, login))
+    }
+
+    fn given(&self) -> Result<Inputs> {
+        let mut inputs = Inputs::default();
+        for given in &self.credential {
+            let (key, value) = match given.split_once('=') {
+                Some((key, value)) => (key, value.to_owned()),
+                None => (given.as_str(), from_variable(given)?),
+            };
+            inputs.credentials.push((key.to_owned(), value.into()));
+        }
+        for given in &self.credential_file {
+            let (key, file) = given.split_once('=').context("--credential-file takes KEY=FILE")?;
+            inputs.credentials.push((
+                key.to_owned(),
+                read_secret(file).with_context(|| format!("cannot read {file}"))?,
+            ));
+        }
+        for given in &self.config {
+            let (key, value) = given.split_once('=').context("--config takes KEY=VALUE")?;
+            inputs.config.insert(key.to_owned(), value.to_owned());
+        }
+        Ok(inputs)
+    }
+}
+
+fn from_variable(name: &str) -> Result<String> {
+    // What does not look like a variable may be the secret itself, and is not repeated.
+    let is_name = name.len() < 64
+        && name.chars().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_');
+    let shown = if is_name {
+        format!("${name}")
+    } else {
+        "the variable that --credential names".to_owned()
+    };
+    env::var(name).ok().with_context(|| {
+        format!(
+            "{shown} is not set; use --credential KEY=VALUE or --credential-file KEY=FILE.{}",
+            sudo_hint()
+        )
+    })
+}
+
+fn sudo_hint() -> &'static str {
+    let under_sudo = env::var_os("SUDO_UID").is_some();
+    if under_sudo {
+        " sudo drops your environment: run `sudo -E keyfence ...` to keep it."
+    } else {
+        ""
+    }
+}
+
+fn nothing_found(searched: &[String], otherwise: &str) -> String {
+    if searched.is_empty() {
+        otherwise.to_owned()
+    } else {
+        format!("Looked in {}.{}", searched.join(", "), sudo_hint())
+    }
+}
+
+fn read_secret(file: &str) -> Result<Secret> {
+    let source: Box<dyn Read> =
+        if file == "-" { Box::new(io::stdin()) } else { Box::new(fs::File::open(file)?) };
+    let mut bytes = Vec::new();
+    source.take(FILE_BYTES).read_to_end(&mut bytes)?;
+    // Editors on Windows put a byte-order mark in front, or save UTF-16.
+    Ok(keyfence_policy::document::text(file, &bytes)?.into())
+}
+
+/// Returns where it looked in vain.
+fn add_existing(
+    inputs: &mut Inputs,
+    profile: &Profile,
+    current: Option<&ProviderSummary>,
+) -> Result<Vec<String>> {
+    let config = current.map_or(&inputs.config, |current| &current.config);
+    let mut found = discover(
+        profile,
+        config,
+        &person::own_home(),
+        &|name| env::var(name).ok(),
+        &|path: &Path| fs::read(path),
+    )?;
+    let (searched, ask_gh) = (std::mem::take(&mut found.searched), found.ask_gh.take());
+    found.add_to(inputs);
+    if let Some((key, host)) = ask_gh {
+        inputs.credentials.splice(..0, gh_token(&host).map(|token| (key, token)));
+    }
+    Ok(searched)
+}
+
+/// Asks gh, which keeps newer logins in the keyring of the person at the keyboard.
+fn gh_token(host: &str) -> Option<Secret> {
+    let mut gh = Command::new("gh");
+    gh.args(["auth", "token", "--hostname", host]).stdin(Stdio::null()).stderr(Stdio::null());
+    if let Some(user) = person::sudo_user().map(accounts::with_groups) {
+        gh.uid(user.uid)
+            .gid(user.gid)
+            .env("HOME", person::own_home())
+            .env("XDG_RUNTIME_DIR", format!("/run/user/{}", user.uid));
+    }
+    let output = gh.output().ok().filter(|output| output.status.success())?;
+    String::from_utf8(output.stdout).ok().filter(|token| !token.trim().is_empty()).map(Secret::from)
+}
+
+fn prompt(missing: &Missing, inputs: &mut Inputs) -> Result<()> {
+    let Missing { key, description, .. } = missing;
+    let label = if description.is_empty() {
+        format!("{key}: ")
+    } else {
+        format!("{key} ({}): ", keyfence_audit::escape(description))
+    };
+    if missing.secret {
+        inputs.credentials.push((key.clone(), rpassword::prompt_password(label)?.into()));
+    } else {
+        eprint!("{label}");
+        let answer = io::stdin().lines().next().context("there was no answer")??;
+        inputs.config.insert(key.clone(), answer.trim().to_owned());
+    }
+    Ok(())
+}

@@ -1,0 +1,315 @@
+//! `keyfence provider`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::Subcommand;
+use http::Method;
+use jiff::tz::TimeZone;
+use keyfence_api::{
+    Attach, Attached, NewProvider, ProfileText, ProviderUpdate, RefreshConfig, Refreshed,
+    Registered,
+};
+use keyfence_provider::{
+    CreateReport, Profile, ProfileSummary, ProviderSummary, RefreshStatus, profile::builtin,
+};
+
+use super::{
+    client::{Client, code_of, segment},
+    inputs::Sources,
+    offline::read_profile,
+    output::{Output, notice, say},
+    render,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List the types of provider
+    Types(Output),
+    /// Verify and store credentials
+    #[command(after_help = "\
+Examples:
+  keyfence provider create --type github --name work --from-existing
+  keyfence provider create --type anthropic --name claude --credential ANTHROPIC_API_KEY
+  pass show openai | keyfence provider create --type openai --name gpt --credential-file OPENAI_API_KEY=-")]
+    Create {
+        /// The profile to use; see `provider types`
+        #[arg(long = "type", value_name = "TYPE")]
+        kind: String,
+        /// [default: the type]
+        #[arg(long)]
+        name: Option<String>,
+        #[command(flatten)]
+        sources: Sources,
+        /// Store the credentials without trying them
+        #[arg(long)]
+        no_verify: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// List your providers
+    List {
+        /// Only those attached to this sandbox
+        #[arg(long)]
+        sandbox: Option<String>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Show a provider, with its secrets masked
+    Get {
+        provider: String,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Replace a provider's credentials, from the next request
+    #[command(after_help = "Example:\n  keyfence provider update work --credential GITHUB_TOKEN")]
+    Update {
+        provider: String,
+        #[command(flatten)]
+        sources: Sources,
+    },
+    /// Delete a provider that is attached nowhere
+    Delete { provider: String },
+    /// Give a running sandbox a provider's access and credentials
+    #[command(after_help = "Example:\n  keyfence provider attach dev --provider work")]
+    Attach(Attachment),
+    /// Take a provider away from a running sandbox
+    Detach(Attachment),
+    /// Print a profile, to edit and register
+    #[command(after_help = "Example:\n  keyfence provider export-profile github > github.yaml")]
+    ExportProfile {
+        #[arg(value_name = "TYPE")]
+        kind: String,
+    },
+    /// Add or replace a profile. Sandboxes that use it follow at once
+    RegisterProfile {
+        file: PathBuf,
+        /// For every user (root only)
+        #[arg(long)]
+        shared: bool,
+    },
+    /// Check a profile. Needs neither root nor an agent
+    LintProfile { file: PathBuf },
+    /// Remove a registered profile that no provider uses
+    #[command(alias = "delete-profile", alias = "unregister-profile")]
+    RemoveProfile {
+        #[arg(value_name = "TYPE")]
+        kind: String,
+        /// The one that every user has (root only)
+        #[arg(long)]
+        shared: bool,
+    },
+    /// Show when a provider's tokens were and will be refreshed
+    RefreshStatus {
+        provider: String,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Refresh a provider's tokens now
+    Rotate { provider: String },
+    /// Change how long a provider's tokens are used
+    RefreshConfig {
+        provider: String,
+        /// 0 leaves it to the token's expiry
+        #[arg(long, value_name = "SECONDS")]
+        max_lifetime: u32,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Attachment {
+    sandbox: Option<String>,
+    #[arg(long = "provider", required = true, value_delimiter = ',', value_name = "A,B")]
+    providers: Vec<String>,
+    /// Accepted for scripts: a change is always in force when the command returns
+    #[arg(long)]
+    wait: bool,
+}
+
+pub fn route(provider: &str) -> String {
+    format!("/providers/{}", segment(provider))
+}
+
+fn show(text: &str) {
+    say!("{}", text.trim_end());
+}
+
+impl Command {
+    pub fn run(self, client: &Client) -> Result<()> {
+        match self {
+            Self::Types(output) => {
+                let built_in = || builtin::all().iter().map(Profile::summary).collect();
+                let types: Vec<ProfileSummary> =
+                    if client.is_available() { client.get("/profiles")? } else { built_in() };
+                output.print(&types, |types| render::types(types))?;
+            }
+            Self::Create { kind, name, sources, no_verify, output } => {
+                output.print(
+                    &create(client, name.as_ref().unwrap_or(&kind), &kind, &sources, no_verify)?,
+                    render::created,
+                )?;
+            }
+            Self::List { sandbox, output } => {
+                let within = sandbox
+                    .map(|name| client.sandbox_route(Some(name)))
+                    .transpose()?
+                    .unwrap_or_default();
+                output.print(
+                    &client.get::<Vec<ProviderSummary>>(&format!("{within}/providers"))?,
+                    |all| render::list(all),
+                )?;
+            }
+            Self::Get { provider, output } => {
+                output.print(&client.get(&route(&provider))?, render::details)?
+            }
+            Self::Update { provider, sources } => {
+                let current: ProviderSummary = client.get(&route(&provider))?;
+                let (inputs, login) = sources.gather(
+                    client,
+                    &provider,
+                    &profile(client, &current.kind)?,
+                    Some(&current),
+                )?;
+                let update = ProviderUpdate { inputs: inputs.expose_json()?, login };
+                client.send::<ProviderSummary>(Method::PATCH, &route(&provider), &update)?;
+                say!("Updated provider '{provider}'. Sandboxes use it from their next request.");
+            }
+            Self::Delete { provider } => {
+                client.delete::<()>(&route(&provider))?;
+                say!("Deleted provider '{provider}'");
+            }
+            Self::Attach(Attachment { sandbox, providers, .. }) => {
+                let name = client.sandbox_name(sandbox)?;
+                let route = client.sandbox_route(Some(name.clone()))?;
+                client.get::<keyfence_api::Sandbox>(&route)?;
+                create_missing(client, &providers)?;
+                for attached in client
+                    .post::<Vec<Attached>>(&format!("{route}/providers"), &Attach { providers })?
+                {
+                    show(&render::attached(&attached.provider, &name, &attached.environment));
+                }
+            }
+            Self::Detach(Attachment { sandbox, providers, .. }) => {
+                let name = client.sandbox_name(sandbox)?;
+                let within = client.sandbox_route(Some(name.clone()))?;
+                // Checked first, so that one wrong name detaches none of the others.
+                let attached: Vec<ProviderSummary> = client.get(&format!("{within}/providers"))?;
+                for provider in &providers {
+                    ensure!(
+                        attached.iter().any(|summary| summary.name == *provider),
+                        "provider '{provider}' is not attached to sandbox '{name}'"
+                    );
+                }
+                for provider in attached.iter().filter(|each| providers.contains(&each.name)) {
+                    let detached = client.delete(&(within.clone() + &route(&provider.name)))?;
+                    show(&render::detached(&detached, &name));
+                }
+            }
+            Self::ExportProfile { kind } => {
+                match builtin::source(&kind).filter(|_| !client.is_available()) {
+                    Some(source) => show(source),
+                    None => show(&profile_text(client, &kind)?),
+                }
+            }
+            Self::RegisterProfile { file, shared } => {
+                let text = ProfileText { yaml: read_profile(&file)?.to_yaml() };
+                let Registered { id, sandboxes } =
+                    client.post(&format!("/profiles?shared={shared}"), &text)?;
+                say!("Registered provider profile '{id}'");
+                sandboxes.iter().for_each(|name| say!("Updated sandbox '{name}'"));
+            }
+            Self::LintProfile { file } => {
+                say!("{}: profile '{}' is valid", file.display(), read_profile(&file)?.id)
+            }
+            Self::RemoveProfile { kind, shared } => {
+                client.delete::<()>(&format!("/profiles/{}?shared={shared}", segment(&kind)))?;
+                say!("Removed provider profile '{kind}'");
+            }
+            Self::RefreshStatus { provider, output } => {
+                let statuses: Vec<RefreshStatus> = client.get(&(route(&provider) + "/refresh"))?;
+                output.print(&statuses, |statuses| {
+                    render::refresh_status(statuses, &TimeZone::system())
+                })?;
+            }
+            Self::Rotate { provider } => {
+                let Refreshed { credentials, sandboxes } =
+                    client.post(&(route(&provider) + "/refresh"), &())?;
+                show(&render::rotated(&provider, &credentials, sandboxes));
+            }
+            Self::RefreshConfig { provider, max_lifetime } => {
+                let Refreshed { credentials, sandboxes } = client.send(
+                    Method::PATCH,
+                    &(route(&provider) + "/refresh"),
+                    &RefreshConfig { max_lifetime },
+                )?;
+                show(&render::reconfigured(
+                    &provider,
+                    &credentials,
+                    sandboxes,
+                    &TimeZone::system(),
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn profile_text(client: &Client, kind: &str) -> Result<String> {
+    Ok(client.get::<ProfileText>(&format!("/profiles/{}", segment(kind)))?.yaml)
+}
+
+fn profile(client: &Client, kind: &str) -> Result<Profile> {
+    Ok(Profile::parse(kind, profile_text(client, kind)?.as_bytes())?.profile)
+}
+
+fn create(
+    client: &Client,
+    name: &str,
+    kind: &str,
+    sources: &Sources,
+    no_verify: bool,
+) -> Result<CreateReport> {
+    let (inputs, login) = sources.gather(client, name, &profile(client, kind)?, None)?;
+    let new = NewProvider {
+        name: name.to_owned(),
+        kind: kind.to_owned(),
+        inputs: inputs.expose_json()?,
+        login,
+        no_verify,
+    };
+    client.post("/providers", &new)
+}
+
+/// For each name that is no provider's but is a type's, makes one from existing credentials.
+pub fn create_missing(client: &Client, names: &[String]) -> Result<()> {
+    let is_missing = |route: String| match client.get::<serde_json::Value>(&route) {
+        Err(error) if code_of(&error) != Some("not_found") => Err(error),
+        found => Ok(found.is_err()),
+    };
+    for name in names {
+        if !is_missing(route(name))? || is_missing(format!("/profiles/{}", segment(name)))? {
+            continue;
+        }
+        let create = |no_verify| create(client, name, name, &Sources::existing(), no_verify);
+        let verified = match create(false) {
+            // A service that is down says nothing about the key, and should not stop the work.
+            Err(error) if code_of(&error) == Some("unverifiable") => create(true),
+            created => created,
+        };
+        match verified {
+            Ok(report) if report.provider.credentials.is_empty() => notice(format_args!(
+                "created provider '{name}' with no credential, since none was found or is needed"
+            )),
+            Ok(report) => {
+                let unverified = if report.provider.verified { "" } else { ", unverified" };
+                notice(format_args!(
+                    "created provider '{name}' from your existing credentials{unverified}"
+                ));
+            }
+            // Another command made it meanwhile.
+            Err(_) if !is_missing(route(name))? => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

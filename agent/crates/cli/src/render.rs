@@ -1,0 +1,3 @@
+//! The text that the commands print of providers.
+
+pub use keyfence_provider::render::*;

@@ -1,0 +1,148 @@
+//! `keyfence sandbox`.
+
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use clap::Subcommand;
+use keyfence_api::{Ended, Sandbox};
+
+use super::{
+    client::Client,
+    output::{Output, say, table},
+    render, run, transfer,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a command in a new sandbox, which ends when the command does
+    Create(Box<run::Create>),
+    /// Run another command in a running sandbox
+    Exec(run::Exec),
+    /// List running sandboxes
+    List(Output),
+    /// Show a sandbox
+    Get {
+        sandbox: Option<String>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// End a sandbox and everything in it
+    Delete { sandboxes: Vec<String> },
+    /// Copy a file or folder into a sandbox, with its user's rights
+    #[command(override_usage = "keyfence sandbox upload [SANDBOX] <FROM> <TO>")]
+    #[command(
+        after_help = "Example:\n  keyfence sandbox upload dev ./token /sandbox/.config/token"
+    )]
+    Upload(Copy),
+    /// Copy a file or folder out of a sandbox
+    #[command(override_usage = "keyfence sandbox download [SANDBOX] <FROM> <TO>")]
+    #[command(after_help = "Example:\n  keyfence sandbox download dev /tmp/report.html .")]
+    Download(Copy),
+    /// Make a port in a sandbox reachable on the host's loopback
+    #[command(
+        allow_missing_positional = true,
+        after_help = "Example:\n  keyfence sandbox forward dev 8080:3000"
+    )]
+    Forward {
+        sandbox: Option<String>,
+        #[arg(value_name = "[LOCAL:]PORT")]
+        ports: transfer::Ports,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Copy {
+    /// The sandbox, unless there is only one; then the source and the target
+    #[arg(num_args = 2..=3, required = true, value_name = "ARGUMENT")]
+    words: Vec<PathBuf>,
+}
+
+impl Copy {
+    fn run(
+        mut self,
+        client: &Client,
+        copy: fn(&Sandbox, &Path, &Path) -> Result<()>,
+    ) -> Result<()> {
+        let (to, from) =
+            (self.words.pop().unwrap_or_default(), self.words.pop().unwrap_or_default());
+        let sandbox = find(client, self.words.pop().map(|name| name.display().to_string()))?;
+        copy(&sandbox, &from, &to)
+    }
+}
+
+pub fn find(client: &Client, name: Option<String>) -> Result<Sandbox> {
+    client.get(&client.sandbox_route(name)?)
+}
+
+impl Command {
+    pub fn runs_a_command(&self) -> bool {
+        matches!(self, Self::Create(_) | Self::Exec(_))
+    }
+
+    pub fn run(self, client: &Client) -> Result<ExitCode> {
+        match self {
+            Self::Create(create) => return create.run(client).map(Into::into),
+            Self::Exec(exec) => return exec.run(client).map(Into::into),
+            Self::List(output) => {
+                output.print(&client.get::<Vec<Sandbox>>("/sandboxes")?, |all| list(all))?
+            }
+            Self::Get { sandbox, output } => output.print(&find(client, sandbox)?, details)?,
+            Self::Delete { sandboxes } => {
+                let unnamed = sandboxes.is_empty().then_some(None);
+                for name in sandboxes.into_iter().map(Some).chain(unnamed) {
+                    say!(
+                        "Deleted sandbox '{}'",
+                        client.delete::<Ended>(&client.sandbox_route(name)?)?.name
+                    );
+                }
+            }
+            Self::Upload(copy) => copy.run(client, transfer::upload)?,
+            Self::Download(copy) => copy.run(client, transfer::download)?,
+            Self::Forward { sandbox, ports } => {
+                transfer::forward(&find(client, sandbox)?.socket, ports)?
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+const FIELDS: [&str; 6] = ["NAME", "OWNER", "USER", "CREATED", "PROVIDERS", "COMMAND"];
+
+fn fields(sandbox: &Sandbox) -> [String; 6] {
+    let account =
+        |uid: u32| keyfence_sandbox::accounts::name(uid).unwrap_or_else(|| uid.to_string());
+    let providers =
+        if sandbox.providers.is_empty() { "-".to_owned() } else { sandbox.providers.join(",") };
+    let created = super::output::local_time(sandbox.created);
+    [
+        sandbox.name.clone(),
+        account(sandbox.owner),
+        account(sandbox.user.uid),
+        created,
+        providers,
+        sandbox.command.join(" "),
+    ]
+}
+
+fn list(sandboxes: &[Sandbox]) -> String {
+    table(FIELDS, sandboxes.iter().map(fields))
+}
+
+fn details(sandbox: &Sandbox) -> String {
+    let more = [
+        ("ID", Some(sandbox.id.clone())),
+        ("WORKDIR", Some(sandbox.workdir.display().to_string())),
+        ("REVISION", Some(sandbox.revision.to_string())),
+        ("CONTAINER", sandbox.container_id.clone()),
+    ];
+    let rows = FIELDS
+        .into_iter()
+        .zip(fields(sandbox))
+        .chain(more.into_iter().filter_map(|(key, value)| Some((key, value?))));
+    let rows: String =
+        rows.map(|(key, value)| format!("{key:10} {}\n", keyfence_audit::escape(&value))).collect();
+    rows + &render::inference(&sandbox.routes)
+}

@@ -1,0 +1,189 @@
+//! The profiles that each user can see: their own, then the shared ones, then the built-in ones.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use indexmap::IndexMap;
+use keyfence_api::Registered;
+use keyfence_audit::Action;
+use keyfence_provider::{LiveProvider, Profile, profile::builtin};
+
+use super::{
+    agent::Agent,
+    caller::Caller,
+    failure::{Failure, Result},
+    providers::Held,
+    sandboxes::Cause,
+    store::{Durability, Store},
+};
+
+/// By owner and id. A shared profile has no owner.
+#[derive(Clone)]
+pub struct Profiles(BTreeMap<(Option<u32>, String), Arc<Profile>>);
+
+impl Profiles {
+    pub fn load(store: &Store) -> anyhow::Result<Self> {
+        let parse = |(owner, yaml): (Option<u32>, String)| {
+            let profile = Profile::parse("a stored profile", yaml.as_bytes())?.profile;
+            Ok(((owner, profile.id.clone()), Arc::new(profile)))
+        };
+        store.profiles()?.into_iter().map(parse).collect::<anyhow::Result<_>>().map(Self)
+    }
+
+    /// The registered profile that `owner` means by `id`, and whose it is.
+    fn registered(&self, owner: u32, id: &str) -> Option<(Option<u32>, &Arc<Profile>)> {
+        [Some(owner), None]
+            .into_iter()
+            .find_map(|scope| Some((scope, self.0.get(&(scope, id.to_owned()))?)))
+    }
+
+    pub fn get(&self, owner: u32, id: &str) -> Result<Arc<Profile>> {
+        let registered = self.registered(owner, id).map(|(_, profile)| profile.clone());
+        registered.or_else(|| builtin::get(id).cloned().map(Arc::new)).ok_or_else(|| {
+            Failure::not_found(format_args!(
+                "there is no provider type '{id}'; `keyfence provider types` lists them"
+            ))
+        })
+    }
+
+    /// A built-in profile comes with its comments.
+    pub fn yaml(&self, owner: u32, id: &str) -> Result<String> {
+        match builtin::source(id).filter(|_| self.registered(owner, id).is_none()) {
+            Some(source) => Ok(source.to_owned()),
+            None => Ok(self.get(owner, id)?.to_yaml()),
+        }
+    }
+
+    pub fn all(&self, owner: u32) -> Vec<&Profile> {
+        let of = |wanted| {
+            self.0
+                .iter()
+                .filter(move |((scope, _), _)| *scope == wanted)
+                .map(|(_, profile)| &**profile)
+        };
+        let shadowing = builtin::all().iter().chain(of(None)).chain(of(Some(owner)));
+        shadowing
+            .map(|profile| (&profile.id, profile))
+            .collect::<IndexMap<_, _>>()
+            .into_values()
+            .collect()
+    }
+}
+
+impl Agent {
+    /// Registers a profile, and brings every provider and sandbox that uses it up to date, or none.
+    pub async fn register_profile(
+        &self,
+        caller: &Caller,
+        profile: Profile,
+        shared: bool,
+    ) -> Result<Registered> {
+        let (scope, _turn) = self.profile_scope(caller, shared).await?;
+        let (id, profile) = (profile.id.clone(), Arc::new(profile));
+        // Aliases can make it larger than the file it came from, and the next start must read it.
+        let yaml = profile.to_yaml();
+        Profile::parse("the profile, written out in full", yaml.as_bytes())
+            .map_err(Failure::invalid)?;
+        let mut profiles = self.profiles.lock().clone();
+        profiles.0.insert((scope, id.clone()), profile.clone());
+        let affected = self.providers_using(&profiles, scope, &id)?;
+
+        // A refresh token is single-use, so the old refreshers must be done before it is copied.
+        let mut renewed = Vec::new();
+        for held in &affected {
+            held.refresher.stop().await;
+            let provider = held.live.latest().await.with_profile(&profile);
+            let provider = provider.map_err(|error| {
+                Failure::conflict(error).within(format_args!("provider '{}'", held.live.name()))
+            });
+            renewed.push(
+                provider.map(|provider| {
+                    (held.owner, LiveProvider::new(provider, self.host(held.owner)))
+                }),
+            );
+        }
+        let outcome = async {
+            let renewed = renewed.into_iter().collect::<Result<Vec<_>>>()?;
+            let changes = self.recompose_with(&renewed).await?;
+            let sandboxes = changes.iter().map(|change| change.name().to_owned()).collect();
+            let cause = Cause::new(caller, Action::Update, "profile", &id);
+            self.commit(changes, &cause, Durability::Disk, |writer| {
+                for (owner, live) in &renewed {
+                    writer.provider(
+                        *owner,
+                        live.name(),
+                        &id,
+                        &live.provider().to_secret_bytes()?,
+                    )?;
+                }
+                writer.profile(scope, &id, Some(&yaml))
+            })?;
+            Ok::<_, Failure>((renewed, sandboxes))
+        };
+        let (current, outcome) = match outcome.await {
+            Ok((renewed, sandboxes)) => (renewed, Ok(sandboxes)),
+            Err(failure) => (
+                affected.iter().map(|held| (held.owner, held.live.clone())).collect(),
+                Err(failure),
+            ),
+        };
+        current.into_iter().for_each(|(owner, live)| self.hold(owner, live));
+        let sandboxes = outcome?;
+        self.profiles.lock().0.insert((scope, id.clone()), profile);
+        self.note(caller, Action::Create, "profile", &id);
+        Ok(Registered { id, sandboxes })
+    }
+
+    pub async fn remove_profile(&self, caller: &Caller, id: &str, shared: bool) -> Result<()> {
+        let (scope, _turn) = self.profile_scope(caller, shared).await?;
+        let (profiles, key) = (self.profiles.lock().clone(), (scope, id.to_owned()));
+        if !profiles.0.contains_key(&key) {
+            let whose = if shared { "there is no shared" } else { "you have registered no" };
+            return Err(Failure::not_found(format_args!("{whose} profile '{id}'")));
+        }
+        if let Some(held) = self.providers_using(&profiles, scope, id)?.first() {
+            return Err(Failure::conflict(format_args!(
+                "provider '{}' uses profile '{id}'; delete it first",
+                held.live.name()
+            )));
+        }
+        self.store.write(Durability::Disk, |writer| writer.profile(scope, id, None))?;
+        self.profiles.lock().0.remove(&key);
+        self.note(caller, Action::Delete, "profile", id);
+        Ok(())
+    }
+
+    async fn profile_scope(
+        &self,
+        caller: &Caller,
+        shared: bool,
+    ) -> Result<(Option<u32>, super::agent::Turn<'_>)> {
+        if !shared {
+            return Ok((Some(caller.owner), self.turn_of(caller.owner).await));
+        }
+        caller.require_root("change shared profiles")?;
+        Ok((None, self.turn_of_everyone().await))
+    }
+
+    /// The providers whose type, among `profiles`, is the one that `scope` has registered as `id`.
+    fn providers_using(
+        &self,
+        profiles: &Profiles,
+        scope: Option<u32>,
+        id: &str,
+    ) -> Result<Vec<Arc<Held>>> {
+        let uses = |owner, kind: &str| {
+            kind == id && profiles.registered(owner, id).is_some_and(|(found, _)| found == scope)
+        };
+        let providers = self.providers.lock();
+        if providers.busy().any(|(owner, kind)| uses(owner, kind)) {
+            return Err(Failure::conflict(format_args!(
+                "a provider of type '{id}' is being created or changed; try again"
+            )));
+        }
+        Ok(providers
+            .all()
+            .filter(|held| uses(held.owner, &held.live.profile().id))
+            .cloned()
+            .collect())
+    }
+}

@@ -1,0 +1,221 @@
+//! Wraps runc or crun: prepares annotated bundles, confines what is `exec`ed in them, and otherwise
+//! gets out of the way.
+
+use std::{
+    convert::Infallible,
+    ffi::{OsStr, OsString},
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use keyfence_api::{Access, Containers, Paths};
+use keyfence_cli::{client::Client, read_policy};
+use keyfence_sandbox::accounts;
+
+use super::{
+    bundle::{self, Order},
+    hook::State,
+    spec::{self, read_json, write_json},
+};
+
+const PROVIDERS: &str = "io.keyfence.providers";
+const POLICY: &str = "io.keyfence.policy";
+
+/// The options of runc and crun that take a separate value: before the command, and of `create`,
+/// `run` and `exec`.
+const VALUED: [&str; 30] = [
+    "--root",
+    "--log",
+    "--log-format",
+    "--log-level",
+    "--criu",
+    "--rootless",
+    "--cgroup-manager",
+    "--bundle",
+    "-b",
+    "--console-socket",
+    "--pidfd-socket",
+    "--pid-file",
+    "--preserve-fds",
+    "--config",
+    "-f",
+    "--cwd",
+    "--env",
+    "-e",
+    "--user",
+    "-u",
+    "--additional-gids",
+    "-g",
+    "--process",
+    "-p",
+    "--process-label",
+    "--apparmor",
+    "--cap",
+    "-c",
+    "--cgroup",
+    "--listen-fds",
+];
+
+/// The options at the start of some arguments, and the position of the first that is none.
+fn options(arguments: &[OsString], from: usize) -> (Vec<(&str, Option<&str>)>, usize) {
+    let (mut found, mut at) = (Vec::new(), from);
+    let word = |at: usize| arguments.get(at).and_then(|word| word.to_str());
+    while let Some(option) = word(at).filter(|word| word.starts_with('-')) {
+        let takes_next = VALUED.contains(&option);
+        let joined = option.split_once('=').map(|(name, value)| (name, Some(value)));
+        found.push(joined.unwrap_or((option, word(at + 1).filter(|_| takes_next))));
+        at += 1 + usize::from(takes_next);
+    }
+    (found, at)
+}
+
+fn value<'a>(options: &[(&str, Option<&'a str>)], names: [&str; 2]) -> Option<&'a str> {
+    options.iter().rfind(|(name, _)| names.contains(name))?.1
+}
+
+pub fn run(paths: &Paths, arguments: Vec<OsString>) -> Result<()> {
+    let (global, _) = options(&arguments, 0);
+    let Err(error) = wrap(paths, &arguments);
+    // containerd shows the user only what is in this file.
+    if let Some(log) = value(&global, ["--log"; 2]) {
+        let entry = serde_json::json!({ "level": "error", "msg": format!("keyfence: {error:#}") });
+        let file = std::fs::File::options().append(true).create(true).open(log);
+        let _ = file.and_then(|mut file| {
+            std::io::Write::write_all(&mut file, format!("{entry}\n").as_bytes())
+        });
+    }
+    Err(error)
+}
+
+fn wrap(paths: &Paths, arguments: &[OsString]) -> Result<Infallible> {
+    let settings = Containers::load(paths)?;
+    let runtime = settings.runtime.clone().map_or_else(find_runtime, Ok)?;
+    let (_, verb) = options(arguments, 0);
+    let mut passed = arguments.to_vec();
+    match arguments.get(verb).and_then(|verb| verb.to_str()) {
+        Some("create" | "run") => {
+            // runc also takes these after the container's id.
+            let (mut given, id) = options(arguments, verb + 1);
+            given.extend(options(arguments, id + 1).0);
+            ensure!(
+                value(&given, ["--config", "-f"]).is_none(),
+                "only a bundle's own config.json is supported"
+            );
+            prepare(paths, &settings, value(&given, ["--bundle", "-b"]).unwrap_or(".").as_ref())?;
+        }
+        Some("exec") => confine_exec(paths, &runtime, verb, &mut passed)?,
+        _ => {}
+    }
+    Err(Command::new(&runtime).args(passed).exec())
+        .with_context(|| format!("cannot run {}", runtime.display()))
+}
+
+fn find_runtime() -> Result<PathBuf> {
+    let folders = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin"];
+    let mut candidates = ["runc", "crun"]
+        .into_iter()
+        .flat_map(|name| folders.map(|folder| Path::new(folder).join(name)));
+    candidates
+        .find(|path| path.exists())
+        .context("found neither runc nor crun; set `containers.runtime` in the agent's config")
+}
+
+fn prepare(paths: &Paths, settings: &Containers, bundle: &Path) -> Result<()> {
+    let config = spec::Config::read(bundle)?;
+    let annotation = |name: &str| config.text(&format!("/annotations/{name}")).map(str::trim);
+    let (providers, policy) = (annotation(PROVIDERS), annotation(POLICY));
+    if providers.is_none() && policy.is_none() {
+        return Ok(());
+    }
+    let providers: Vec<String> = providers
+        .unwrap_or_default()
+        .split(',')
+        .map(|name| name.trim().to_owned())
+        .filter(|name| !name.is_empty())
+        .collect();
+    let config_file = paths.config.display();
+    if let Some(name) = providers.iter().find(|name| !settings.providers.contains(name)) {
+        bail!(
+            "{PROVIDERS} names {name:?}, which `containers.providers` in {config_file} does not list"
+        );
+    }
+    let policy = policy.map(|name| {
+        let unlisted = || format!("{POLICY} names {name:?}, which `containers.policies` in {config_file} does not list");
+        read_policy(settings.policies.get(name).with_context(unlisted)?)
+    });
+    let owner = settings
+        .owner
+        .as_deref()
+        .map_or(Some(0), accounts::uid)
+        .context("`containers.owner` names no user")?;
+    let client = Client::new(paths.clone()).never_starting().acting_for(owner);
+    bundle::prepare(
+        &client,
+        paths,
+        bundle,
+        Access { providers, policy: policy.transpose()?, ..Access::default() },
+    )
+}
+
+fn confine_exec(
+    paths: &Paths,
+    runtime: &Path,
+    verb: usize,
+    arguments: &mut Vec<OsString>,
+) -> Result<()> {
+    let (given, at) = options(arguments, verb + 1);
+    let Some(id) = arguments.get(at) else { return Ok(()) };
+    let state =
+        Command::new(runtime).args(arguments.iter().take(verb)).arg("state").arg(id).output()?;
+    let unknown = || {
+        format!(
+            "cannot tell whether {} is confined: {}",
+            id.display(),
+            String::from_utf8_lossy(&state.stderr).trim()
+        )
+    };
+    let bundle = serde_json::from_slice::<State>(&state.stdout).ok().with_context(unknown)?.bundle;
+    if !Order::exists(&bundle) {
+        return Ok(());
+    }
+    let sandbox = Order::read(&bundle)?
+        .find_sandbox(paths, &id.to_string_lossy())?
+        .context("the agent does not know this container")?;
+
+    if let Some(file) = value(&given, ["--process", "-p"]).map(Path::new) {
+        let mut process = read_json(file)?;
+        let environment: Vec<_> =
+            keyfence_sandbox::trust::environment().chain(sandbox.environment).collect();
+        spec::confine(&mut process, &environment)?;
+        return write_json(file, &process);
+    }
+    ensure!(
+        value(&given, ["--cap", "-c"]).is_none(),
+        "a confined container cannot be given more capabilities"
+    );
+    let command =
+        at + 1 + usize::from(arguments.get(at + 1).is_some_and(|word| word == OsStr::new("--")));
+    arguments.splice(at + 1..command, [spec::enter().into()]);
+    arguments.splice(
+        at..at,
+        sandbox.environment.iter().map(|(name, value)| format!("--env={name}={value}").into()),
+    );
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_options_value_is_never_taken_for_the_command_or_the_id() {
+        let line = "--root run --log=/l --debug create --bundle /b --no-pivot exec";
+        let arguments: Vec<OsString> = line.split(' ').map(Into::into).collect();
+        let (global, verb) = options(&arguments, 0);
+        assert_eq!((value(&global, ["--log"; 2]), verb), (Some("/l"), 4));
+        let (given, id) = options(&arguments, verb + 1);
+        assert_eq!((value(&given, ["--bundle", "-b"]), id), (Some("/b"), 8));
+    }
+}
