@@ -336,7 +336,7 @@
 - name: binary-scope
   guarantee: credential scope
   edits:
-    - file: agent/crates/provider/src/credentials/binding.rs
+    - file: agent/crates/provider/src/inject/binding.rs
       text: "!self.programs.include(holder)"
       replacement: "false"
   tests: [containment::identity::ancestry_gives_reach_and_only_a_fixed_helper_gets_more]
@@ -344,7 +344,7 @@
 - name: endpoint-scope
   guarantee: credential scope
   edits:
-    - file: agent/crates/provider/src/credentials/binding.rs
+    - file: agent/crates/provider/src/inject/binding.rs
       text: if !here {
       replacement: if false {
   tests:
@@ -353,7 +353,7 @@
 - name: fixed-helper
   guarantee: credential scope
   edits:
-    - file: agent/crates/provider/src/credentials/holder.rs
+    - file: agent/crates/provider/src/inject/holder.rs
       text: holder.fixed && (is_script() || is_helper())
       replacement: holder.fixed && is_script() || is_helper()
     # A writable binary is distrusted as well, unless its content is pinned.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::Invalid;
+use crate::invalid::Invalid;
 use crate::path;
 
 const MAX_PATTERN_BYTES: usize = 2048;

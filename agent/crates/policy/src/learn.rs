@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 
 use crate::engine::{Admission, Permit};
 use crate::flow::Destination;
+use crate::invalid::Invalid;
 use crate::layers::Layer;
-use crate::model::{Binary, Endpoint, Invalid, Policy};
+use crate::model::{Binary, Endpoint, Policy};
 use crate::need::{Need, Want, generalise};
 use crate::update::{Update, absorb};
 

@@ -35,6 +35,7 @@ pub mod drafts;
 mod engine;
 mod flow;
 mod glob;
+mod invalid;
 mod layers;
 pub mod learn;
 pub mod lint;
@@ -52,6 +53,7 @@ pub use engine::{
 };
 pub use flow::{Caller, Destination};
 pub use glob::{Dialect, Glob, Pattern};
+pub use invalid::Invalid;
 pub use layers::{Effective, Layer, Layers, Links, Origin, provider_entry_name};
 pub use model::*;
 pub use request::Request;

@@ -4,7 +4,7 @@
 macro_rules! text_type {
     ($type:ty) => {
         impl std::str::FromStr for $type {
-            type Err = $crate::model::Invalid;
+            type Err = $crate::invalid::Invalid;
 
             fn from_str(text: &str) -> Result<Self, Self::Err> {
                 text.to_owned().try_into()

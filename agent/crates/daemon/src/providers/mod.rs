@@ -11,7 +11,7 @@ use keyfence_api::{NewProvider, ProviderUpdate};
 use keyfence_audit::Action;
 use keyfence_provider::{
     CreateError, CreateReport, Inputs, LiveProvider, Provider, ProviderSummary, Refresher,
-    VerifyError, render,
+    VerifyError,
 };
 use keyfence_warden::Request;
 
@@ -145,9 +145,7 @@ impl Agent {
                 }
                 CreateError::Verify(_) => "unverifiable",
             };
-            // Whoever prints an error indents it.
-            let message = render::create_failure(&error).trim().replace("\n  ", "\n");
-            Failure::new(StatusCode::BAD_GATEWAY, code, message)
+            Failure::new(StatusCode::BAD_GATEWAY, code, error.explanation())
         })?;
         self.hold(owner, created.live);
         self.note(caller, Action::Create, "provider", name);

@@ -5,6 +5,7 @@ mod cache;
 mod check;
 mod decide;
 mod denial;
+mod flow;
 mod guard;
 mod index;
 mod permit;
@@ -25,8 +26,9 @@ pub(crate) use self::slice::Slice;
 use crate::body::Payload;
 use crate::cedar::{Guardrails, Site, Translated};
 use crate::flow::{Caller, Destination};
+use crate::invalid::Invalid;
 use crate::layers::{Layer, Layers, Links};
-use crate::model::{Invalid, check_entry_name};
+use crate::model::check_entry_name;
 use crate::request::Request;
 
 const CACHED_SLICES: usize = 512;

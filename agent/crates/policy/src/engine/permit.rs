@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Denial;
-use super::slice::Flow;
+use super::flow::Flow;
 use crate::cedar::{Site, Statement};
 use crate::flow::{Caller, Destination};
 use crate::layers::{Layer, Origin};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::denial::{Cause, Denial};
+use super::flow::Flow;
 use super::guard::AddressGuard;
 use super::index::PathIndex;
 use super::{Engine, Inspection, Shared};
@@ -19,17 +20,6 @@ use crate::request::Request;
 pub(super) enum Purpose {
     Connection,
     Route,
-}
-
-/// What permits and denials say about their connection.
-#[derive(Debug)]
-pub(crate) struct Flow {
-    pub caller: Caller,
-    /// Listed symlinks that lead to the caller.
-    pub aliases: Vec<String>,
-    pub destination: Destination,
-    pub guard: AddressGuard,
-    pub frozen: bool,
 }
 
 /// An endpoint in a slice.

@@ -22,34 +22,13 @@ pub use self::options::{
 pub use self::rule::{AllowRule, Matcher, OperationType, Params, Rule, WEBSOCKET_TEXT};
 pub use self::sandbox::{Compatibility, Filesystem, Landlock, Process};
 use crate::document;
-use crate::text::Printable;
+use crate::invalid::{Invalid, require};
 
 /// How the names of providers' entries begin.
 pub const PROVIDER_PREFIX: &str = "_provider_";
 
 /// Network entries by name.
 pub type Entries = IndexMap<String, Entry>;
-
-/// Why a value cannot be part of a policy.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}", Printable(.0))]
-pub struct Invalid(String);
-
-impl Invalid {
-    pub(crate) fn new(cause: impl Into<String>) -> Self {
-        Self(cause.into())
-    }
-
-    /// Says which item of a list is at fault, in the form that the document reader locates.
-    fn in_item(self, list: &str, index: usize) -> Self {
-        Self(format!("{list}[{index}]: {}", self.0))
-    }
-}
-
-/// Fails with `cause` unless `condition` holds.
-pub(crate) fn require(condition: bool, cause: &str) -> Result<(), Invalid> {
-    if condition { Ok(()) } else { Err(Invalid::new(cause)) }
-}
 
 /// A Keyfence policy: what a sandbox may touch, and who may connect where.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -9,8 +9,8 @@ use super::{Analysis, CredentialScope, Finding, Risk, Setting, compile, is_provi
 use crate::engine::{Check, Engine};
 use crate::flow::Caller;
 use crate::glob::{self, Dialect, Glob};
+use crate::invalid::Invalid;
 use crate::layers::{Layer, Layers, Links};
-use crate::model::Invalid;
 
 /// Programs whose job is to run whatever code they are given, less any version number.
 const INTERPRETERS: [&str; 24] = [

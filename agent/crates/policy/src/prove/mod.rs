@@ -22,8 +22,9 @@ use self::search::Search;
 use self::space::Place;
 use crate::cedar::{Guardrails, Site};
 use crate::engine::Engine;
+use crate::invalid::Invalid;
 use crate::layers::{Layer, Layers, Links};
-use crate::model::{Binary, HostPattern, Invalid};
+use crate::model::{Binary, HostPattern};
 
 /// What a policy does not say about the sandbox that it is for.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

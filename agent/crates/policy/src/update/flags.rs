@@ -4,7 +4,8 @@ use serde::de::DeserializeOwned;
 use serde::de::value::{Error as ValueError, StrDeserializer};
 
 use super::{Place, PlacedRule, Update};
-use crate::model::{Endpoint, Invalid, Protocol, Rule, Tls, require};
+use crate::invalid::{Invalid, require};
+use crate::model::{Endpoint, Protocol, Rule, Tls};
 use crate::text::{is_printable, shell_word};
 
 const OPTIONS: &str = "allow-encoded-slash, request-body-credential-rewrite, \

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 
 use super::edit::{absorb, drop_port, edit, push_allow, push_deny, takes_http_rules};
 use super::{Place, PlacedRule, Update};
-use crate::model::{Binary, Endpoint, Entries, Invalid, Protocol, check_entry_name, require};
+use crate::invalid::{Invalid, require};
+use crate::model::{Binary, Endpoint, Entries, Protocol, check_entry_name};
 use crate::text::some_of;
 
 /// The entries after an update.

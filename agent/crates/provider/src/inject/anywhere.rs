@@ -4,10 +4,11 @@
 use http::HeaderName;
 use http::request::Parts;
 
-use super::InjectError;
+use super::error::InjectError;
 use super::offer::{Escape, Offer};
-use super::slot::{Slot, SlotKey, edit_header, retarget};
-use crate::{encoding, placeholder};
+use super::slot::{edit_header, retarget};
+use crate::profile::{Slot, SlotKey};
+use crate::secret::{encoding, placeholder};
 
 /// Resolves the offer's placeholders, and returns the headers that they stood in, and
 /// [`SlotKey::Path`] if any stood in the URL.

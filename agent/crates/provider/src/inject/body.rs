@@ -1,11 +1,7 @@
-//! Resolves placeholders in bodies and WebSocket messages, where an endpoint opts in.
+//! The bodies and WebSocket messages in which placeholders resolve, where an endpoint opts in.
 
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
-
-use super::offer::{Escape, Offer};
-use super::{InjectError, Injection, Placement};
-use crate::placeholder;
 
 pub(super) const REWRITE_LIMIT: usize = 256 << 10;
 
@@ -38,37 +34,4 @@ impl Format {
 
 pub(super) fn declared_length(headers: &HeaderMap) -> Option<usize> {
     headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
-}
-
-impl Injection {
-    /// `text` with its placeholders resolved, or `None` if it has none. One that does not resolve
-    /// is an error, which calls the text `part`.
-    pub(super) fn rewrite(
-        &mut self,
-        text: &str,
-        format: Format,
-        offers: &[Offer],
-        part: &str,
-    ) -> Result<Option<String>, InjectError> {
-        if placeholder::find(text.as_bytes()).is_none() {
-            return Ok(None);
-        }
-        let mut text = text.to_owned();
-        for offer in offers.iter().filter(|o| !matches!(o.binding.placement, Placement::Signature))
-        {
-            let rewritten = match format {
-                Format::Json => offer.substitute(&text, Escape::Json)?,
-                Format::Text => offer.substitute(&text, Escape::None)?,
-                Format::Form => offer.substitute_pairs(&text, |_| true)?,
-            };
-            if let Some(rewritten) = rewritten {
-                self.record(offer)?;
-                text = rewritten;
-            }
-        }
-        match placeholder::find(text.as_bytes()) {
-            Some(variable) => Err(InjectError::unresolved(&variable, part)),
-            None => Ok(Some(text)),
-        }
-    }
 }

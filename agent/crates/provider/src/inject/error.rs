@@ -4,10 +4,6 @@ use std::fmt;
 
 use http::StatusCode;
 
-use super::{Target, describe_place};
-use crate::credentials::Fit;
-use crate::{Credentials, Holder};
-
 /// The message holds no secret and nothing of the request's path or query.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
@@ -98,65 +94,5 @@ impl InjectError {
         let message =
             format!("{part} holds a placeholder for {variable}, which does not resolve there");
         Self { kind: InjectErrorKind::OutOfScope, provider: None, message }
-    }
-}
-
-impl Credentials {
-    /// Says why the placeholder for `variable` was left in a request.
-    pub(super) fn explain(
-        &self,
-        variable: &str,
-        target: &Target<'_>,
-        holder: &Holder,
-    ) -> InjectError {
-        let owners = self.bindings.iter().filter(|binding| {
-            binding.variables.iter().any(|own| own == variable)
-                && binding.provider.current().provider.supplies(binding.index)
-        });
-        let nearest = owners.map(|binding| (binding, binding.nearest(target, holder))).rev();
-        let Some((binding, nearest)) = nearest.max_by_key(|(_, near)| near.map(|(fit, _)| fit))
-        else {
-            return InjectError::unknown(variable);
-        };
-        let provider = binding.provider.name();
-        let (program, place) = (holder.name(), format!("{}:{}", target.host, target.port));
-        let (kind, reason) = match nearest {
-            None => (
-                InjectErrorKind::OutOfScope,
-                format!("is not sent to {place}: it has no endpoint, and no `credential_binding`"),
-            ),
-            Some((Fit::OtherEndpoint, _)) => {
-                let places = binding.reaches.iter().map(|reach| reach.endpoint.to_string());
-                let places = Vec::from_iter(places.collect::<indexmap::IndexSet<_>>()).join(", ");
-                (InjectErrorKind::OutOfScope, format!("is not sent to {place}, only to {places}"))
-            }
-            Some((Fit::OtherBinary, reach)) => (
-                InjectErrorKind::OutOfScope,
-                format!("is not given to {program}, only to {}", reach.programs.describe()),
-            ),
-            Some((Fit::Distrusted, _)) => (
-                InjectErrorKind::Distrusted,
-                format!(
-                    "is not given to {program}: {}",
-                    holder.distrust.as_deref().unwrap_or_default()
-                ),
-            ),
-            Some((Fit::Insecure, _)) => (
-                InjectErrorKind::Insecure,
-                format!("is sent only over TLS, unless its `endpoints` list http://{place}"),
-            ),
-            Some((Fit::Admitted, _)) => (
-                InjectErrorKind::Misplaced,
-                format!(
-                    "goes only in its slot ({}), and its placeholder stands elsewhere in the request",
-                    describe_place(binding.provider.profile(), binding.index)
-                ),
-            ),
-        };
-        InjectError::new(
-            kind,
-            provider,
-            format_args!("{variable} of provider '{provider}' {reason}"),
-        )
     }
 }

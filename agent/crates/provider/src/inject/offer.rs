@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::{InjectError, InjectErrorKind};
-use crate::credentials::{Binding, Value};
-use crate::encoding;
+use super::binding::Binding;
+use super::error::{InjectError, InjectErrorKind};
+use super::value::Value;
+use crate::secret::{Secret, encoding};
 
 /// An expired value is an error only once something asks for it: the client may have its own.
 pub(super) struct Offer {
@@ -33,7 +34,7 @@ impl Offer {
     }
 
     pub fn secret(&self) -> Result<&str, InjectError> {
-        let secret = self.value()?.secret().map(crate::Secret::expose);
+        let secret = self.value()?.secret().map(Secret::expose);
         secret.ok_or_else(|| InjectError::expired(self.binding.provider.name()))
     }
 

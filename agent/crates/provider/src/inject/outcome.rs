@@ -8,12 +8,14 @@ use http::HeaderValue;
 use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
 
-use super::InjectError;
+use super::binding::Binding;
 use super::body::{Format, REWRITE_LIMIT, declared_length};
-use super::offer::Offer;
+use super::error::InjectError;
+use super::offer::{Escape, Offer};
 use super::signing::{Plan, SIGNING_LIMIT};
-use crate::Masker;
-use crate::credentials::Binding;
+use crate::profile::Placement;
+use crate::secret::mask::Masker;
+use crate::secret::placeholder;
 
 /// If [`Self::body_limit`] gives a limit, the request is not ready until [`Self::finish`].
 #[derive(Default)]
@@ -82,6 +84,37 @@ impl Injection {
         match self.body_limit().filter(|limit| declared_length(&parts.headers) > Some(*limit)) {
             Some(limit) => Err(InjectError::body_too_large(limit)),
             None => Ok(()),
+        }
+    }
+
+    /// `text` with its placeholders resolved, or `None` if it has none. One that does not resolve
+    /// is an error, which calls the text `part`.
+    pub(super) fn rewrite(
+        &mut self,
+        text: &str,
+        format: Format,
+        offers: &[Offer],
+        part: &str,
+    ) -> Result<Option<String>, InjectError> {
+        if placeholder::find(text.as_bytes()).is_none() {
+            return Ok(None);
+        }
+        let mut text = text.to_owned();
+        for offer in offers.iter().filter(|o| !matches!(o.binding.placement, Placement::Signature))
+        {
+            let rewritten = match format {
+                Format::Json => offer.substitute(&text, Escape::Json)?,
+                Format::Text => offer.substitute(&text, Escape::None)?,
+                Format::Form => offer.substitute_pairs(&text, |_| true)?,
+            };
+            if let Some(rewritten) = rewritten {
+                self.record(offer)?;
+                text = rewritten;
+            }
+        }
+        match placeholder::find(text.as_bytes()) {
+            Some(variable) => Err(InjectError::unresolved(&variable, part)),
+            None => Ok(Some(text)),
         }
     }
 

@@ -5,11 +5,11 @@ use http::header::AUTHORIZATION;
 use http::request::Parts;
 use keyfence_policy::{Signing, SigningMode};
 
+use super::error::{InjectError, InjectErrorKind};
 use super::offer::Offer;
-use super::{InjectError, InjectErrorKind};
-use crate::credentials::Value;
-use crate::sigv4::{self, CONTENT_HASH, Keys, SECURITY_TOKEN, Scope};
-use crate::{Secret, placeholder};
+use super::value::Value;
+use crate::secret::sigv4::{self, CONTENT_HASH, Keys, SECURITY_TOKEN, Scope};
+use crate::secret::{Secret, placeholder};
 
 pub(super) const SIGNING_LIMIT: usize = 10 << 20;
 const UNSIGNED_TRAILER: &str = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Grant, Origin, Refresh, Strategy, is_default};
-use crate::placeholder::{SHAPED, placeholder};
+use crate::secret::placeholder::{SHAPED, placeholder};
 
 /// A secret that a service expects.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]

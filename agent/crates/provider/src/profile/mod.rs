@@ -1,13 +1,15 @@
-//! Profiles: what a service expects, where it lives, and which programs may use it.
+//! The profile format: what a service expects, where it lives, and which programs may use it.
 
 pub mod builtin;
 mod check;
 mod credential;
 mod origin;
+mod placement;
 mod program;
 mod refresh;
 mod self_hosted;
 mod service;
+mod slot;
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -17,9 +19,10 @@ pub(crate) use check::is_name;
 pub use credential::{Auth, Credential, Fill, OnConflict, SavedLogin, Style};
 use indexmap::IndexMap;
 use keyfence_policy::document::{self, Document};
-use keyfence_policy::{Binary, Endpoint, Entry};
+use keyfence_policy::{Binary, Endpoint, Entry, HostPattern};
 pub use origin::Origin;
 pub(crate) use origin::{hosts_overlap, secure_url};
+pub(crate) use placement::{Placement, describe_place};
 pub use program::{Program, ProgramPath, expand_home};
 pub use refresh::{
     AdditionalOutput, BodyEncoding, ClientAuth, GrantType, Material, Output, Refresh, Strategy,
@@ -29,6 +32,7 @@ use schemars::JsonSchema;
 pub use self_hosted::{Config, Move, SelfHosted};
 use serde::{Deserialize, Serialize};
 pub use service::{BaseUrl, Inference, Probe, Protocol, Verification};
+pub(crate) use slot::{ANY_USER, Slot, SlotKey};
 
 /// A Keyfence provider profile.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -138,6 +142,26 @@ impl Profile {
     pub fn route_binaries(&self, home: &Path) -> Vec<Binary> {
         let programs = self.inference.iter().flat_map(|inference| &inference.binaries);
         programs.filter_map(|program| program.resolve(home)).collect()
+    }
+
+    /// Where a credential may go. None stands for all of the profile's endpoints.
+    pub(crate) fn origins_of(&self, credential: &Credential) -> Vec<Origin> {
+        match self.inference.as_ref().map(|inference| &inference.base_url.origin) {
+            Some(base) if credential.endpoints.is_empty() && !self.endpoints.is_empty() => {
+                vec![base.clone(), Origin { port: None, plain: false, ..base.clone() }]
+            }
+            _ => credential.endpoints.clone(),
+        }
+    }
+
+    /// The hosts to which one of its credentials can go.
+    pub fn hosts_of(&self, credential: &Credential) -> Vec<HostPattern> {
+        let mut hosts: Vec<_> = match self.origins_of(credential).as_slice() {
+            [] => self.endpoints.iter().filter_map(|endpoint| endpoint.host.clone()).collect(),
+            origins => origins.iter().map(|origin| origin.host.clone()).collect(),
+        };
+        hosts.dedup();
+        hosts
     }
 
     /// Two credentials may both be called `api_key`. The later then goes by its variable, since

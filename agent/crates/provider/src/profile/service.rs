@@ -2,13 +2,14 @@
 
 use std::str::FromStr;
 
-use http::Method;
+use http::{HeaderMap, Method};
 use indexmap::IndexMap;
 use keyfence_policy::HOST_GATEWAY;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Origin, Program, is_default};
+use crate::secret::encoding;
 
 /// Makes a provider reachable through inference.local.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -22,6 +23,20 @@ pub struct Inference {
     /// The programs that may use the route, if not all.
     #[serde(default, skip_serializing_if = "is_default")]
     pub binaries: Vec<Program>,
+}
+
+impl Inference {
+    pub(crate) fn main_protocol(&self) -> Protocol {
+        let mut protocols = self.protocols.iter().copied();
+        protocols.find(|p| *p != Protocol::ModelDiscovery).unwrap_or(Protocol::ModelDiscovery)
+    }
+
+    /// The default headers, which were checked when the profile was read.
+    pub(crate) fn headers(&self) -> HeaderMap {
+        let header =
+            |(name, value): (&String, &String)| Some((name.parse().ok()?, value.parse().ok()?));
+        self.default_headers.iter().filter_map(header).collect()
+    }
 }
 
 /// An http or https URL with no query.
@@ -143,7 +158,7 @@ impl Protocol {
 
 /// Such as `meta/llama-3.1:8b`. Nothing in it may lead out of `/v1/models`.
 fn is_model_id(id: &str) -> bool {
-    crate::encoding::decoded(id).split('/').all(|part| {
+    encoding::decoded(id).split('/').all(|part| {
         part.starts_with(|c: char| c != '.')
             && part.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.:@+".contains(&b))
     })

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use super::LoginFileError;
+use crate::stored::LoginFileError;
 
 /// No variant quotes a reply, since a token endpoint may echo what it was sent.
 #[derive(Debug, Clone, thiserror::Error)]

@@ -4,26 +4,16 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
+use super::error::RefreshError;
+use super::host::Host;
 use super::oauth::{Client, Tokens};
-use super::schedule::after;
 use super::source::replace_refresh_token;
-use super::{RefreshError, service_account, sts};
+use super::{service_account, sts};
 use crate::profile::{Grant, material};
-use crate::provider::{Renewable, check_value};
-use crate::{Host, Provider, Secret};
+use crate::secret::Secret;
+use crate::stored::{Provider, Renewable, after, check_value};
 
 const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
-
-impl Renewable<'_> {
-    /// The host that issues its tokens, for messages.
-    pub(crate) fn issuer(&self) -> String {
-        let url = match self.grant {
-            Grant::AssumeRole => &sts::url(*self),
-            _ => self.refresh.token_url().or(self.refresh.issuer.as_deref()).unwrap_or_default(),
-        };
-        url.parse().map(|url| super::oauth::host_of(&url)).unwrap_or_default()
-    }
-}
 
 /// `provider` with a new token for the credential at `index`. This may spend a single-use refresh
 /// token, so the result must not be dropped.

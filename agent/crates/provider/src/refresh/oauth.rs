@@ -6,11 +6,11 @@ use http::{HeaderValue, Request, Response};
 use serde_json::{Map, Value};
 use url::Url;
 
-use super::RefreshError;
-use super::login_file::scope_list;
+use super::error::RefreshError;
+use super::host::{AGENT, Http};
 use crate::profile::{BodyEncoding, ClientAuth, Refresh, material, secure_url};
-use crate::provider::Renewable;
-use crate::{AGENT, Http, Secret, encoding};
+use crate::secret::{Secret, encoding};
+use crate::stored::{Renewable, scope_list};
 
 /// Anthropic's token endpoint takes JSON where RFC 6749 says form.
 const JSON_HOSTS: &[&str] = &["platform.claude.com", "console.anthropic.com"];

@@ -7,10 +7,10 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::Timestamp;
 
-use super::login_file::{LoginFile, LoginFileError};
+use super::host::{Host, UserFiles};
 use crate::profile::{Credential, material};
-use crate::provider::{State, check_value};
-use crate::{Host, Inputs, Provider, Secret, UserFiles};
+use crate::secret::Secret;
+use crate::stored::{Inputs, LoginFile, LoginFileError, Provider, State, check_value};
 
 const SPENT_KEPT: usize = 32;
 

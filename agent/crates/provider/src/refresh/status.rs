@@ -5,9 +5,10 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Timing, schedule};
-use crate::LiveProvider;
+use super::backoff;
+use super::live::LiveProvider;
 use crate::profile::Strategy;
+use crate::stored::Timing;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RefreshStatus {
@@ -71,7 +72,7 @@ impl LiveProvider {
         let status = match progress.failures {
             _ if state.login_required => Health::LoginRequired,
             _ if state.expires_at.is_some_and(|expiry| expiry <= now) => Health::Expired,
-            failures if schedule::is_degraded(failures) => Health::Degraded,
+            failures if backoff::is_degraded(failures) => Health::Degraded,
             1.. => Health::Retrying,
             0 if renewable.is_some() && state.value.is_none() => Health::Pending,
             0 => Health::Healthy,

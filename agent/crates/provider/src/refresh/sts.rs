@@ -6,12 +6,13 @@ use http::Request;
 use http::header::{CONTENT_TYPE, USER_AGENT};
 use jiff::Timestamp;
 
-use super::RefreshError;
+use super::error::RefreshError;
+use super::host::{AGENT, Http};
 use super::oauth::{form, host_of, malformed, send};
 use crate::profile::{material, secure_url};
-use crate::provider::Renewable;
-use crate::sigv4::{self, Keys, Scope};
-use crate::{AGENT, Http, Secret};
+use crate::secret::Secret;
+use crate::secret::sigv4::{self, Keys, Scope};
+use crate::stored::Renewable;
 
 /// Every role allows an hour, and a chain of roles allows no more.
 const DURATION: &str = "3600";
@@ -33,24 +34,13 @@ pub(crate) struct Session {
     pub expires_at: Timestamp,
 }
 
-pub(crate) fn url(of: Renewable<'_>) -> String {
-    match (&of.refresh.token_url, of.material(material::AWS_REGION)) {
-        (Some(url), _) => url.clone(),
-        (None, Some(region)) => {
-            let suffix = if region.starts_with("cn-") { ".cn" } else { "" };
-            format!("https://sts.{}.amazonaws.com{suffix}/", crate::encoding::component(region))
-        }
-        (None, None) => "https://sts.amazonaws.com/".to_owned(),
-    }
-}
-
 pub(crate) async fn assume_role(
     of: Renewable<'_>,
     http: &dyn Http,
     now: Timestamp,
 ) -> Result<Session, RefreshError> {
     let url =
-        secure_url(&url(of)).map_err(|e| RefreshError::Request(format!("the STS URL {e}")))?;
+        secure_url(&of.sts_url()).map_err(|e| RefreshError::Request(format!("the STS URL {e}")))?;
     let given = |name| of.material(name).unwrap_or_default();
     let mut fields = vec![
         ("Action", "AssumeRole"),

@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 
+use super::backoff;
+use super::error::RefreshError;
 use super::exchange::exchange;
+use super::host::{RefreshEvent, RefreshOutcome};
+use super::live::{LiveProvider, Writer};
+use super::signal::{Progress, Signal};
 use super::source::{self, Standing};
-use super::{RefreshError, schedule};
-use crate::live::Writer;
-use crate::{LiveProvider, RefreshEvent, RefreshOutcome};
 
 /// Timers stand still while the machine sleeps, so the wall clock is consulted this often. The
 /// login file is too, since a tool that refreshes may thereby end the agent's access token.
@@ -20,33 +22,6 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A `rotate` call, waiting for its answer.
 pub(super) type Waiter = oneshot::Sender<Result<(), RefreshError>>;
-
-/// How a credential's loop and its readers reach each other.
-#[derive(Default)]
-pub(crate) struct Signal {
-    wake: Notify,
-    pub(super) progress: watch::Sender<Progress>,
-}
-
-#[derive(Debug, Clone, Default)]
-pub(super) struct Progress {
-    pub running: bool,
-    pub failures: u32,
-    pub retry_at: Option<Timestamp>,
-    pub last_error: Option<String>,
-}
-
-impl Signal {
-    /// Forgets past failures and has the loop look again, after a change from outside.
-    pub fn reset(&self) {
-        self.progress.send_modify(|p| *p = Progress { running: p.running, ..Progress::default() });
-        self.wake();
-    }
-
-    pub(super) fn wake(&self) {
-        self.wake.notify_one();
-    }
-}
 
 impl LiveProvider {
     /// Waits out a refresh that is due, as after sleep, so that a request need not fail. Requests
@@ -189,11 +164,11 @@ impl Task<'_> {
             RefreshError::NothingToRefresh(_) => return,
             RefreshError::LoginRequired { .. } => (None, RefreshOutcome::LoginRequired { error }),
             _ => (
-                Some(schedule::retry_at(self.live.now(), failures)),
+                Some(backoff::retry_at(self.live.now(), failures)),
                 RefreshOutcome::Failed {
                     error,
                     failures,
-                    degraded: schedule::is_degraded(failures),
+                    degraded: backoff::is_degraded(failures),
                 },
             ),
         };

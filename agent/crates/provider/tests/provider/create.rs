@@ -1,4 +1,4 @@
-//! Making a provider: its inputs, its verification, its stored form and what is printed.
+//! Making a provider: its inputs, its verification and its stored form.
 
 use keyfence_provider::*;
 use serde_json::{Value, json};
@@ -34,57 +34,11 @@ async fn a_verified_provider_is_stored_with_its_scopes_and_summarised_without_it
             .unwrap();
     assert_eq!(stored.summary(), created.report.provider);
     assert!(!format!("{stored:?} {created:?} {}", json!(created.report)).contains("abc123"));
-    let summary = stored.summary();
-    insta::assert_snapshot!(render::created(&created.report), @r"
-
-    Verifying credentials against api.github.com...
-    Credential verification passed (200 OK)
-    Scopes: repo, workflow
-
-    Created provider 'ci-github' (type: github)
-
-    Credentials:  GITHUB_TOKEN ............f456  (verified)
-    Endpoints:    api.github.com:443 (read-write), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules)
-    Binaries:     /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
-    Deny rules:   21 safety rules
-
-    Sandboxes using this provider will automatically have network access
-    to these endpoints. No additional policy configuration required.
-    ");
-    insta::assert_snapshot!(render::attached(&summary, "my-sandbox", &created.live.environment()), @r"
-
-    Attached provider 'ci-github' to sandbox 'my-sandbox'
-
-    Endpoints injected:
-      api.github.com:443 (read-write, rest, enforce, 20 deny rules)
-      api.github.com:443/graphql (read-write, graphql, enforce, 1 deny rule)
-      github.com:443 (2 allow rules, rest, enforce)
-    Binaries: /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
-
-    Credential injection: proxy-side (GITHUB_TOKEN via Authorization: Bearer)
-
-    In a shell that is already running there:
-      export GITHUB_TOKEN=openshell:resolve:env:GITHUB_TOKEN GH_TOKEN=openshell:resolve:env:GH_TOKEN
-
-    The change holds from the sandbox's next request.
-    ");
-    insta::assert_snapshot!(render::detached(&summary, "my-sandbox"), @r"
-
-    Detached provider 'ci-github' from sandbox 'my-sandbox'
-
-    Removed endpoints:
-      api.github.com:443
-      api.github.com:443/graphql
-      github.com:443
-
-    Credential injection for GITHUB_TOKEN disabled.
-
-    The change holds from the sandbox's next request.
-    ");
-    insta::assert_snapshot!(render::list(&[summary]), @r"
-    NAME       TYPE    ENDPOINTS  INFERENCE  DENY RULES
-    ci-github  github  3          -          21
-    ");
+    let (summary, scopes) = (stored.summary(), vec!["repo".to_owned(), "workflow".to_owned()]);
+    assert!(summary.verified && summary.scopes == scopes);
+    assert_eq!(summary.credentials[0].masked.as_deref(), Some("............f456"));
+    let verified = Verified { host: "api.github.com".into(), status: 200, scopes };
+    assert_eq!(created.report.steps, [Step::Verified(verified)]);
 }
 
 #[tokio::test]
@@ -93,10 +47,9 @@ async fn a_bad_key_stores_nothing_and_reads_unlike_an_unreachable_service() {
         let error =
             create("p", builtin("anthropic"), &inputs("api_key=sk-bad"), true, world.host()).await;
         assert!(world.stored.lock().is_none());
-        render::create_failure(&error.unwrap_err())
+        error.unwrap_err().explanation()
     };
     insta::assert_snapshot!(failure(World::serving(|_| reply(401, "bad key sk-bad"))).await, @r"
-
     Verifying credentials against api.anthropic.com...
     Credential verification failed: 401 Unauthorized
 
@@ -105,7 +58,6 @@ async fn a_bad_key_stores_nothing_and_reads_unlike_an_unreachable_service() {
       - Retry with --no-verify to skip verification
     ");
     insta::assert_snapshot!(failure(World::new()).await, @r"
-
     Verifying credentials against api.anthropic.com...
     Credential verification failed: api.anthropic.com is unreachable: connection refused
 

@@ -1,7 +1,5 @@
 //! Requests to inference.local.
 
-use keyfence_provider::*;
-
 use crate::rig::*;
 
 const PYTHON: &str = "/usr/bin/python3";
@@ -118,14 +116,14 @@ inference: {base_url: 'https://llm.example.com', protocols: [model_discovery], b
 
 #[tokio::test]
 async fn routes_are_listed_under_their_shortest_prefix() {
-    insta::assert_snapshot!(render::inference(&sandbox().credentials.routes().summaries()), @r"
-
-    Inference auto-configured
-    inference.local/anthropic -> api.anthropic.com (anthropic_messages)
-    inference.local/work      -> api.openai.com (openai_chat_completions)
-    inference.local/home      -> api.openai.com (openai_chat_completions)
-    inference.local/ollama    -> host.keyfence.internal:11434 (openai_chat_completions)
-
-    Default route: inference.local -> anthropic (first inference provider)
-    ");
+    let routes = sandbox().credentials.routes().summaries();
+    assert_eq!(
+        Vec::from_iter(routes.iter().map(|route| (&*route.prefix, &*route.host))),
+        [
+            ("anthropic", "api.anthropic.com"),
+            ("work", "api.openai.com"),
+            ("home", "api.openai.com"),
+            ("ollama", "host.keyfence.internal:11434"),
+        ]
+    );
 }

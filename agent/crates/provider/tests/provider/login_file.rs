@@ -36,27 +36,13 @@ async fn an_import_refreshes_once_and_writes_the_new_tokens_back_among_the_other
     assert_eq!(world.file(LOGIN_FILE), login_file(1, START + 28_800).to_string());
     let sandbox = Sandbox::with(&[created.live]);
     assert_eq!(sandbox.credentials.source_files(), [("my-claude".into(), LOGIN_FILE.into())]);
-    let text = render::created(&created.report);
-    let text: Vec<_> = text.lines().filter(|line| !line.contains("Binaries:")).collect();
-    insta::assert_snapshot!(text.join("\n"), @r"
-
-    Reading OAuth credentials from /home/ada/.claude/.credentials.json...
-    Found refresh token (scopes: user:inference)
-
-    Verifying token refresh against platform.claude.com...
-    Access token obtained (expires in 8h)
-
-    Created provider 'my-claude' (type: claude-sso)
-
-    Credentials:  oauth_token (auto-refresh, max_lifetime: 2h)
-    Endpoints:    api.anthropic.com:443 (read-write), platform.claude.com:443 (read-only)
-    Deny rules:   1 safety rule
-    Inference:    inference.local/my-claude -> https://api.anthropic.com/v1
-    Refresh:      oauth2 via platform.claude.com (every 2h or 10m before expiry)
-
-    The refresh token stays on this host. Sandboxes will only receive
-    short-lived access tokens via proxy injection.
-    ");
+    assert_eq!(
+        created.report.steps,
+        [
+            Step::Imported { path: LOGIN_FILE.into(), scopes: vec!["user:inference".into()] },
+            Step::Refreshed { host: "platform.claude.com".into(), expires_in: Some(28_800) },
+        ]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -146,7 +132,7 @@ async fn a_failure_after_the_first_exchange_keeps_a_token_that_nobody_else_has()
             .await
             .unwrap();
     assert!(!created.report.provider.verified);
-    assert!(render::created(&created.report).contains("it has the only valid refresh token"));
+    assert!(format!("{:?}", created.report.steps).contains("it has the only valid refresh token"));
 
     world.disk_full.store(false, SeqCst);
     let agent = Agent::start(world, issuer, created.live);

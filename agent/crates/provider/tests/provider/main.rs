@@ -10,6 +10,7 @@ mod grants;
 mod inference;
 mod injection;
 mod issuer;
+mod layers;
 mod login;
 mod login_file;
 mod profiles;

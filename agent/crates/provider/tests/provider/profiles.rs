@@ -167,40 +167,6 @@ fn a_home_is_matched_literally_whatever_it_holds() {
 }
 
 #[test]
-fn types_are_listed_by_category() {
-    let summaries: Vec<_> = profile::builtin::all().iter().map(Profile::summary).collect();
-    insta::assert_snapshot!(render::types(&summaries), @r"
-    Available Provider Types:
-      INFERENCE
-        anthropic    Anthropic API (Claude models)           endpoints: 1
-        claude       Claude Code (coding CLI)                endpoints: 2
-        claude-sso   Claude Code with a Claude login         endpoints: 2   deny: 1
-        codex        OpenAI Codex (coding CLI)               endpoints: 1
-        nvidia       NVIDIA AI endpoints                     endpoints: 2
-        ollama       Ollama model server on this host        endpoints: 1
-        openai       OpenAI API (GPT models)                 endpoints: 1
-
-      SOURCE CONTROL
-        github       GitHub API and Git operations           endpoints: 3   deny: 21
-        gitlab       GitLab API and Git operations           endpoints: 3   deny: 9
-
-      MESSAGING
-        slack        Slack messaging                         endpoints: 2
-        telegram     Telegram Bot API                        endpoints: 1   deny: 1
-        discord      Discord Bot API                         endpoints: 4
-
-      CLOUD
-        aws          AWS APIs, signed in the proxy           endpoints: 1
-        google       Google Workspace APIs                   endpoints: 4
-
-      PACKAGES
-        cargo        Rust crates (download only)             endpoints: 3
-        npm          npm packages (install only)             endpoints: 2
-        pypi         Python packages (install only)          endpoints: 2
-    ");
-}
-
-#[test]
 fn a_second_credential_of_the_same_name_goes_by_its_variable() {
     let both =
         profile("credentials: [{name: key, env_vars: [A_KEY]}, {name: key, env_vars: [B_KEY]}]");

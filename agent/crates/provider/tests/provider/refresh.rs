@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use jiff::tz::TimeZone;
 use keyfence_provider::*;
 
 use crate::issuer::*;
@@ -39,14 +38,8 @@ async fn refreshes_come_at_the_earlier_bound_and_never_under_the_floor() {
 async fn a_new_max_lifetime_moves_the_next_rotation_and_outlives_a_restart() {
     let agent = Agent::new(28_800).await;
     let changes = agent.refresher.set_max_lifetime(3600).await.unwrap();
-    insta::assert_snapshot!(render::reconfigured("my-claude", &changes, 3, &TimeZone::UTC), @r"
-
-    Updated refresh config for 'my-claude':
-      max_lifetime: 7200 -> 3600
-      Next rotation adjusted: 2025-04-21 11:15:02
-
-    Active sandboxes using this provider: 3
-    ");
+    assert_eq!(changes[0].previous_max_lifetime, 7200);
+    assert_eq!(changes[0].status.next_refresh.unwrap().as_second(), START + 3600);
     agent.refresher.set_max_lifetime(0).await.unwrap();
     assert_eq!(attempts(&agent.restart(), 1).await, [28_200]);
 }
@@ -209,20 +202,15 @@ async fn a_static_provider_has_nothing_to_rotate() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn status_and_rotation_are_printed_for_people() {
+async fn the_status_gives_the_times_of_the_token_in_use() {
     let agent = Agent::new(28_800).await;
     pass(1020).await;
-    insta::assert_snapshot!(render::refresh_status(&agent.live.refresh_status(), &TimeZone::UTC), @r"
-    PROVIDER   CREDENTIAL   STRATEGY  STATUS   LAST REFRESH         NEXT REFRESH         TTL
-    my-claude  oauth_token  oauth2    healthy  2025-04-21 10:15:02  2025-04-21 12:15:02  7h 43m
-    ");
-    insta::assert_snapshot!(render::rotated("my-claude", &agent.refresher.rotate().await.unwrap(), 3), @r"
-
-    Rotating credentials for provider 'my-claude'...
-    OAuth2 refresh against platform.claude.com... OK
-    New access token issued (expires in 8h, next rotation in 2h)
-
-    Active sandboxes using this provider: 3
-    All sandbox proxies will use the new token on next request.
-    ");
+    let times = |status: &RefreshStatus| {
+        [status.last_refresh, Some(status.as_of), status.next_refresh, status.expires_at]
+            .map(|time| time.unwrap().as_second() - START)
+    };
+    assert_eq!(times(&agent.live.refresh_status()[0]), [0, 1020, 7200, 28_800]);
+    let rotated = &agent.refresher.rotate().await.unwrap()[0];
+    assert_eq!(times(rotated), [1020, 1020, 8220, 29_820]);
+    assert_eq!(rotated.issuer.as_deref(), Some("platform.claude.com"));
 }

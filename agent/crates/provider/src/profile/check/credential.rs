@@ -3,11 +3,10 @@
 use keyfence_policy::document::Error;
 
 use super::{Checker, is_name};
-use crate::inject::Slot;
-use crate::placeholder::{SHAPED, is_name_byte};
 use crate::profile::{
-    Auth, Credential, Grant, Refresh, Strategy, hosts_overlap, is_default, secure_url,
+    Auth, Credential, Grant, Refresh, Slot, Strategy, hosts_overlap, is_default, secure_url,
 };
+use crate::secret::placeholder::{SHAPED, is_name_byte};
 
 impl Checker<'_> {
     pub(super) fn credential(&mut self, at: &str, credential: &Credential) -> Result<(), Error> {

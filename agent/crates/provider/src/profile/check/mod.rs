@@ -9,9 +9,8 @@ use http::{HeaderName, HeaderValue, Method};
 use keyfence_policy::document::{Document, Error, Position};
 use serde::{Deserialize, Serialize};
 
-use super::{Probe, Profile};
-use crate::inject::Slot;
-use crate::placeholder::is_name_byte;
+use super::{Probe, Profile, Slot};
+use crate::secret::placeholder::is_name_byte;
 
 /// Something in a valid profile that its author may not have meant.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

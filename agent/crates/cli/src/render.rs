@@ -1,3 +1,0 @@
-//! The text that the commands print of providers.
-
-pub use keyfence_provider::render::*;

@@ -1,0 +1,127 @@
+//! The credentials of one sandbox, composed from its attached providers.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use keyfence_policy::BinaryPattern;
+
+use super::attachment::Attachment;
+use super::binding::{Binding, Reach};
+use super::conflict::{self, AttachError};
+use super::holder::Programs;
+use super::inference::Routes;
+use super::value::External;
+use crate::profile::{Credential, Placement};
+use crate::refresh::LiveProvider;
+use crate::secret::placeholder::Spellings;
+
+/// Immutable: build it again when a provider is attached or detached, or the policy changes.
+/// A provider's new values need no rebuild.
+#[derive(Default)]
+pub struct Credentials {
+    providers: Vec<Arc<LiveProvider>>,
+    pub(crate) bindings: Vec<Arc<Binding>>,
+    routes: Routes,
+}
+
+impl Credentials {
+    pub fn new(attachment: &Attachment<'_>) -> Result<Self, AttachError> {
+        let mut bindings = Vec::new();
+        for provider in attachment.providers {
+            bindings.extend(bind(provider, attachment)?.into_iter().map(Arc::new));
+        }
+        conflict::check(attachment.providers, &bindings)?;
+        let routes = Routes::new(attachment);
+        Ok(Self { providers: attachment.providers.to_vec(), bindings, routes })
+    }
+
+    pub fn routes(&self) -> &Routes {
+        &self.routes
+    }
+
+    /// The placeholders and plain variables for a process that starts now.
+    pub fn environment(&self) -> IndexMap<String, String> {
+        let mut environment = IndexMap::new();
+        for (name, value) in self.providers.iter().flat_map(|provider| provider.environment()) {
+            environment.entry(name).or_insert(value);
+        }
+        environment
+    }
+
+    /// The binaries, and their link targets, that can get a credential or use a narrowed route.
+    pub fn binaries(&self) -> Vec<BinaryPattern> {
+        let reaches = self.bindings.iter().flat_map(|binding| &binding.reaches);
+        let programs = reaches.map(|reach| &*reach.programs).chain(self.routes.programs());
+        let patterns: indexmap::IndexSet<_> = programs.flat_map(Programs::patterns).collect();
+        patterns.into_iter().cloned().collect()
+    }
+
+    /// Host files that the sandbox must not be able to read, each with its provider's name.
+    pub fn source_files(&self) -> Vec<(String, PathBuf)> {
+        let files = |provider: &Arc<LiveProvider>| {
+            let paths = provider.source_files().into_iter();
+            paths.map(|path| (provider.name().to_owned(), path)).collect::<Vec<_>>()
+        };
+        self.providers.iter().flat_map(files).collect()
+    }
+}
+
+impl std::fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Credentials").field("providers", &self.providers).finish_non_exhaustive()
+    }
+}
+
+fn bind(provider: &Arc<LiveProvider>, to: &Attachment<'_>) -> Result<Vec<Binding>, AttachError> {
+    let profile = provider.profile();
+    let name = || provider.name().to_owned();
+    let listed = Arc::new(Programs::new(&profile.entry(to.home).binaries, to.links));
+    let mut endpoints: Vec<_> =
+        profile.endpoints.iter().map(|e| (e, Arc::clone(&listed))).collect();
+    for entry in to.entries.values() {
+        for bound in entry.endpoints.iter().filter(|e| e.bound_provider() == Some(provider.name()))
+        {
+            let endpoint = bound.to_string();
+            if !profile.endpoints.is_empty() {
+                return Err(AttachError::HasEndpoints { provider: name(), endpoint });
+            }
+            if !bound.is_inspected() {
+                return Err(AttachError::Uninspected { provider: name(), endpoint });
+            }
+            endpoints.push((bound, Arc::new(Programs::new(&entry.binaries, to.links))));
+        }
+    }
+
+    let base = profile.inference.as_ref().map(|inference| &inference.base_url.origin);
+    let aws = profile.aws_keys();
+    let mut bindings = Vec::new();
+    for (index, credential) in profile.credentials.iter().enumerate() {
+        // The parts of an AWS key act as one, under its ID.
+        let parts: Vec<&Credential> = match aws.filter(|keys| keys.contains(index)) {
+            Some(keys) if keys.id != index => continue,
+            Some(keys) => {
+                let all = profile.credentials.iter().enumerate();
+                all.filter(|(index, _)| keys.contains(*index)).map(|(_, part)| part).collect()
+            }
+            None => vec![credential],
+        };
+        let origins = profile.origins_of(credential);
+        let reaches =
+            endpoints.iter().flat_map(|(e, programs)| Reach::within(e, &origins, programs));
+        bindings.push(Binding {
+            provider: Arc::clone(provider),
+            index,
+            name: credential.name.clone(),
+            key: credential.key().to_owned(),
+            variables: parts.iter().flat_map(|part| part.env_vars.clone()).collect(),
+            spellings: Spellings::new(parts.iter().flat_map(|part| part.spellings())),
+            placement: Placement::new(profile, index)
+                .map_err(|problem| AttachError::Profile { provider: name(), problem })?,
+            reaches: reaches.collect(),
+            routed: base.is_some_and(|base| credential.may_go_to(base)),
+            external: credential.refresh.as_ref().and_then(|r| External::new(r, &to.files)),
+        });
+    }
+    Ok(bindings)
+}

@@ -1,0 +1,176 @@
+//! A provider in use: one cell that every sandbox reads, and that updates and refreshes write.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use jiff::Timestamp;
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::host::Host;
+use super::signal::Signal;
+use super::source::import_logins;
+use crate::profile::Profile;
+use crate::secret::Secret;
+use crate::secret::mask::Needles;
+use crate::stored::{Inputs, Provider, ProviderError};
+
+/// Shared by all the sandboxes to which a provider is attached. Reading takes no lock.
+///
+/// Its profile and config are fixed. To change those, stop its [`Refresher`](crate::Refresher),
+/// make a new one from [`Self::latest`], and build each sandbox's credentials again.
+pub struct LiveProvider {
+    name: String,
+    profile: Arc<Profile>,
+    pub(crate) host: Host,
+    current: ArcSwap<Current>,
+    /// Held across a whole refresh, so that a single-use token is never read twice. It keeps a
+    /// state that could not be saved: too valuable to drop, and not yet to be used.
+    unsaved: Mutex<Option<Provider>>,
+    signals: Vec<Signal>,
+}
+
+/// What requests see until the next change.
+pub(crate) struct Current {
+    pub provider: Provider,
+    /// The value that each credential had before, which an upstream may still echo.
+    previous: Vec<Option<Secret>>,
+    pub needles: Arc<Needles>,
+}
+
+impl Current {
+    fn new(provider: Provider, before: Option<&Self>) -> Self {
+        let previous_of = |index: usize| {
+            let before = before?;
+            let old = before.provider.state(index)?.value.as_ref();
+            let changed =
+                old.filter(|_| old != provider.state(index).and_then(|s| s.value.as_ref()));
+            changed.or(before.previous.get(index)?.as_ref()).cloned()
+        };
+        let previous: Vec<_> = (0..provider.credentials().count()).map(previous_of).collect();
+        let values = provider.credentials().filter_map(|(_, state)| state.value.as_ref());
+        let needles = Arc::new(Needles::new(values.chain(previous.iter().flatten())));
+        Self { provider, previous, needles }
+    }
+}
+
+impl LiveProvider {
+    /// For a provider that is already in the store. [`create`](crate::create) makes a new one.
+    pub fn new(provider: Provider, host: Host) -> Arc<Self> {
+        Arc::new(Self {
+            name: provider.name().to_owned(),
+            profile: Arc::clone(provider.profile()),
+            host,
+            signals: provider.credentials().map(|_| Signal::default()).collect(),
+            current: ArcSwap::from_pointee(Current::new(provider, None)),
+            unsaved: Mutex::new(None),
+        })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its type, with its `--config` applied.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// The provider as requests now see it.
+    pub fn provider(&self) -> Provider {
+        self.current.load().provider.clone()
+    }
+
+    /// The provider once any refresh under way is over, including what could not be saved yet.
+    pub async fn latest(&self) -> Provider {
+        self.writer().await.draft()
+    }
+
+    /// Replaces credentials or refresh material. It is on disk, and holds for the next request,
+    /// when this returns. After an error nothing has changed.
+    pub async fn update(&self, inputs: &Inputs) -> Result<(), ProviderError> {
+        if let Some(key) = inputs.config.keys().next() {
+            let problem = "is fixed when a provider is created; create another one".to_owned();
+            return Err(ProviderError::Value { key: key.clone(), problem });
+        }
+        let mut writer = self.writer().await;
+        let mut provider = writer.draft();
+        provider.apply(inputs)?;
+        import_logins(&mut provider, inputs, &self.host).await?;
+        provider.require_complete()?;
+        writer.commit(provider).await.map_err(ProviderError::Save)?;
+        self.signals.iter().for_each(Signal::reset);
+        Ok(())
+    }
+
+    /// The variables that it sets in a sandbox: placeholders, then the profile's plain ones.
+    pub fn environment(&self) -> Vec<(String, String)> {
+        let (current, profile) = (self.current(), self.profile());
+        let credentials = profile.credentials.iter().enumerate();
+        let supplied = credentials.filter(|(index, _)| current.provider.supplies(*index));
+        let placeholders = supplied.flat_map(|(_, credential)| {
+            credential.env_vars.iter().map(|name| (name.clone(), credential.placeholder_for(name)))
+        });
+        placeholders.chain(profile.env.clone()).collect()
+    }
+
+    /// Host files from which its tokens could be obtained: a login file, a workload's token.
+    pub fn source_files(&self) -> Vec<PathBuf> {
+        self.current().provider.source_files().collect()
+    }
+
+    pub(crate) fn current(&self) -> Arc<Current> {
+        self.current.load_full()
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.host.clock.now()
+    }
+
+    pub(crate) fn signal(&self, index: usize) -> Option<&Signal> {
+        self.signals.get(index)
+    }
+
+    pub(crate) async fn writer(&self) -> Writer<'_> {
+        Writer { live: self, unsaved: self.unsaved.lock().await }
+    }
+}
+
+impl std::fmt::Debug for LiveProvider {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("LiveProvider").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+/// The sole right to change a live provider.
+pub(crate) struct Writer<'a> {
+    pub live: &'a LiveProvider,
+    unsaved: MutexGuard<'a, Option<Provider>>,
+}
+
+impl Writer<'_> {
+    /// A copy of the newest state, to change and commit.
+    pub fn draft(&self) -> Provider {
+        self.unsaved.clone().unwrap_or_else(|| self.live.provider())
+    }
+
+    /// Saves `provider`, and only then lets requests see it.
+    pub async fn commit(&mut self, provider: Provider) -> io::Result<()> {
+        self.live.host.vault.save(&provider).await?;
+        let next = Current::new(provider, Some(&self.live.current()));
+        self.live.current.store(Arc::new(next));
+        *self.unsaved = None;
+        Ok(())
+    }
+
+    /// As [`Self::commit`], for a state that cannot be had again: it is kept if saving fails.
+    pub async fn commit_or_keep(&mut self, provider: Provider) -> io::Result<()> {
+        *self.unsaved = Some(provider.clone());
+        self.commit(provider).await
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        self.unsaved.is_some()
+    }
+}

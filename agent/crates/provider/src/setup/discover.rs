@@ -1,0 +1,167 @@
+//! Finds what a user already has, for `--from-existing`. It runs in the user's own process.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use keyfence_policy::document;
+use serde::Deserialize;
+
+use crate::profile::{
+    Config, Credential, Grant, Profile, SavedLogin, Strategy, expand_home, material,
+};
+use crate::secret::Secret;
+use crate::stored::{Inputs, LoginFile, LoginFileError, ProviderError};
+
+/// What was found, and where it was looked for.
+#[derive(Debug, Default)]
+pub struct Discovery {
+    pub found: Vec<Found>,
+    pub logins: Vec<FoundLogin>,
+    /// The variables and files that had nothing, for a message.
+    pub searched: Vec<String>,
+    /// A key and a host for which to try `gh auth token --hostname HOST`: gh keeps newer logins in
+    /// the system's keyring.
+    pub ask_gh: Option<(String, String)>,
+}
+
+#[derive(Debug)]
+pub struct Found {
+    pub key: String,
+    pub value: Secret,
+    /// The variable or file that had it.
+    pub origin: String,
+}
+
+/// A login file for the agent to import.
+#[derive(Debug, PartialEq, Eq)]
+pub struct FoundLogin {
+    pub credential: String,
+    pub path: PathBuf,
+}
+
+impl Discovery {
+    /// Adds what was found to `inputs`, whose own values win.
+    pub fn add_to(self, inputs: &mut Inputs) {
+        inputs
+            .credentials
+            .splice(..0, self.found.into_iter().map(|found| (found.key, found.value)));
+        let has_token =
+            |(key, _): &(String, Secret)| key.to_lowercase().ends_with(material::REFRESH_TOKEN);
+        if !inputs.credentials.iter().any(has_token) {
+            inputs.login_files.extend(self.logins.into_iter().map(|l| (l.credential, l.path)));
+        }
+    }
+}
+
+/// Looks in the variables that `env` gives and the files that `read` gives.
+pub fn discover(
+    profile: &Profile,
+    config: &Config,
+    home: &Path,
+    env: &dyn Fn(&str) -> Option<String>,
+    read: &dyn Fn(&Path) -> io::Result<Vec<u8>>,
+) -> Result<Discovery, ProviderError> {
+    let profile = profile.configured(config)?;
+    let mut search = Search { home, env, read, result: Discovery::default() };
+    let wanted = |credential: &&Credential| {
+        let listed = profile.discovery.as_ref().map(|discovery| &discovery.credentials);
+        credential.strategy() != Strategy::External
+            && listed.is_none_or(|names| names.is_empty() || names.contains(&credential.name))
+    };
+    for credential in profile.credentials.iter().filter(wanted) {
+        search.material(credential)?;
+        let found = search.login_file(credential)?
+            || search.variables(&credential.name, &credential.env_vars);
+        if !found && credential.saved_login == Some(SavedLogin::Gh) {
+            let host = profile.env.get("GH_HOST").map_or("github.com", String::as_str);
+            search.gh_login(credential, host)?;
+        }
+    }
+    Ok(search.result)
+}
+
+struct Search<'a> {
+    home: &'a Path,
+    env: &'a dyn Fn(&str) -> Option<String>,
+    read: &'a dyn Fn(&Path) -> io::Result<Vec<u8>>,
+    result: Discovery,
+}
+
+impl Search<'_> {
+    fn variable(&self, name: &str) -> Option<String> {
+        (self.env)(name).filter(|value| !value.trim().is_empty())
+    }
+
+    fn variables(&mut self, key: &str, names: &[String]) -> bool {
+        let found = names.iter().find_map(|name| Some((name, self.variable(name)?)));
+        match &found {
+            Some((name, value)) => self.keep(key, value.as_str().into(), format!("${name}")),
+            None => self.result.searched.extend(names.iter().map(|name| format!("${name}"))),
+        }
+        found.is_some()
+    }
+
+    fn keep(&mut self, key: &str, value: Secret, origin: String) {
+        self.result.found.push(Found { key: key.to_owned(), value, origin });
+    }
+
+    fn file(&mut self, path: &Path) -> Result<Option<Vec<u8>>, LoginFileError> {
+        self.result.searched.push(path.display().to_string());
+        match (self.read)(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            other => other.map(Some).map_err(|error| LoginFileError::unreadable(path, &error)),
+        }
+    }
+
+    fn material(&mut self, credential: &Credential) -> Result<(), LoginFileError> {
+        let Some(refresh) = &credential.refresh else { return Ok(()) };
+        let key = |name: &str| format!("{}.{name}", credential.name);
+        self.variables(&key(material::CLIENT_SECRET), refresh.client_secret_env.as_slice());
+        if refresh.grant() == Some(Grant::ServiceAccount)
+            && let Some(path) = self.variable("GOOGLE_APPLICATION_CREDENTIALS")
+            && let Some(bytes) = self.file(Path::new(&path))?
+        {
+            let text = String::from_utf8_lossy(&bytes).into_owned();
+            self.keep(&key(material::SERVICE_ACCOUNT_KEY), text.into(), path);
+        }
+        Ok(())
+    }
+
+    fn login_file(&mut self, credential: &Credential) -> Result<bool, LoginFileError> {
+        let Some(source) = credential.source() else { return Ok(false) };
+        let path = expand_home(source, self.home);
+        let Some(bytes) = self.file(&path)? else { return Ok(false) };
+        let within = credential.refresh.as_ref().and_then(|refresh| refresh.source_path.as_deref());
+        let found = LoginFile::parse(&path, within, &bytes)?.is_some();
+        if found {
+            self.result.logins.push(FoundLogin { credential: credential.name.clone(), path });
+        }
+        Ok(found)
+    }
+
+    fn gh_login(&mut self, credential: &Credential, host: &str) -> Result<(), LoginFileError> {
+        #[derive(Deserialize)]
+        struct Account {
+            oauth_token: Option<Secret>,
+        }
+
+        let folder = self.variable("GH_CONFIG_DIR").map(PathBuf::from).unwrap_or_else(|| {
+            let base = self.variable("XDG_CONFIG_HOME");
+            base.map_or_else(|| self.home.join(".config"), PathBuf::from).join("gh")
+        });
+        let path = folder.join("hosts.yml");
+        let bytes = self.file(&path)?.filter(|bytes| !bytes.trim_ascii().is_empty());
+        let hosts =
+            bytes.map(|bytes| document::read::<BTreeMap<String, Option<Account>>>("", &bytes));
+        // The reader's own message may quote the token.
+        let hosts = hosts.transpose().map_err(|error| {
+            LoginFileError::new(&path, format!("is malformed at line {}", error.position.line))
+        })?;
+        match hosts.and_then(|mut hosts| hosts.remove(host)??.oauth_token) {
+            Some(token) => self.keep(&credential.name, token, path.display().to_string()),
+            None => self.result.ask_gh = Some((credential.name.clone(), host.to_owned())),
+        }
+        Ok(())
+    }
+}

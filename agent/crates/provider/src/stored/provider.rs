@@ -1,0 +1,125 @@
+//! A provider: one user's credentials and settings for one profile.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use keyfence_policy::Entry;
+
+use super::state::{Renewable, State};
+use crate::profile::{Config, Credential, Grant, Profile, Strategy, material};
+use crate::secret::Secret;
+
+#[derive(Debug, Clone)]
+pub struct Provider {
+    pub(super) name: String,
+    pub(super) profile: Arc<Profile>,
+    pub(super) config: Config,
+    /// One for each of the profile's credentials, in its order.
+    pub(super) states: Vec<State>,
+    pub(super) scopes: Vec<String>,
+    pub(super) verified: bool,
+}
+
+impl Provider {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its type, with its `--config` applied.
+    pub fn profile(&self) -> &Arc<Profile> {
+        &self.profile
+    }
+
+    /// What the service said that the credential may do, if it said.
+    pub fn scopes(&self) -> &[String] {
+        &self.scopes
+    }
+
+    /// Its layer of a sandbox's policy, for an owner whose home is `home`.
+    pub fn entry(&self, home: &std::path::Path) -> Entry {
+        self.profile.entry(home)
+    }
+
+    pub(crate) fn credentials(&self) -> impl Iterator<Item = (&Credential, &State)> {
+        self.profile.credentials.iter().zip(&self.states)
+    }
+
+    pub(crate) fn state(&self, index: usize) -> Option<&State> {
+        self.states.get(index)
+    }
+
+    pub(crate) fn edit(&mut self, index: usize, change: impl FnOnce(&mut State)) {
+        self.states.get_mut(index).map(change);
+    }
+
+    pub(crate) fn record_scopes(&mut self, scopes: &[String]) {
+        if !scopes.is_empty() {
+            self.scopes =
+                scopes.iter().filter(|scope| !self.is_quoted_in(scope)).cloned().collect();
+        }
+    }
+
+    /// Whether text from a service, which is to be shown, echoes one of the provider's secrets.
+    pub(crate) fn is_quoted_in(&self, text: &str) -> bool {
+        let secrets = self.states.iter().flat_map(|state| {
+            let material = material::SECRET.iter().filter_map(|name| state.material.get(*name));
+            state.value.iter().chain(material)
+        });
+        secrets.map(Secret::expose).any(|secret| secret.len() > 6 && text.contains(secret))
+    }
+
+    pub(crate) fn mark_verified(&mut self) {
+        self.verified = true;
+    }
+
+    /// The credential at `index`, if the agent refreshes it. One that was given a value but no
+    /// material is static, whatever its profile could do.
+    pub(crate) fn renewable(&self, index: usize) -> Option<Renewable<'_>> {
+        let (credential, state) = self.credentials().nth(index)?;
+        let refresh = credential.refresh.as_ref()?;
+        let renewable = Renewable { index, credential, refresh, grant: refresh.grant()?, state };
+        renewable.lacks().is_none().then_some(renewable)
+    }
+
+    pub(crate) fn renewables(&self) -> impl Iterator<Item = Renewable<'_>> {
+        (0..self.states.len()).filter_map(|index| self.renewable(index))
+    }
+
+    /// The credential whose refresh yields the one at `index`: itself, or an AWS key's ID.
+    pub(crate) fn renewed_by(&self, index: usize) -> Option<Renewable<'_>> {
+        self.renewables().find(|renewable| {
+            renewable.index == index
+                || renewable.grant == Grant::AssumeRole
+                    && self.profile.aws_keys().is_some_and(|keys| keys.contains(index))
+        })
+    }
+
+    /// Whether the credential has a value or a way to one, and so a placeholder in sandboxes.
+    pub(crate) fn supplies(&self, index: usize) -> bool {
+        self.credentials().nth(index).is_some_and(|(credential, state)| {
+            state.value.is_some()
+                || credential.strategy() == Strategy::External
+                || self.renewed_by(index).is_some()
+        })
+    }
+
+    /// The strategy in effect, which is static where refresh material was left out.
+    pub(crate) fn strategy(&self, index: usize) -> Strategy {
+        match (
+            self.renewed_by(index),
+            self.profile.credentials.get(index).map(Credential::strategy),
+        ) {
+            (Some(renewable), _) => renewable.refresh.strategy,
+            (None, Some(Strategy::External)) => Strategy::External,
+            (None, _) => Strategy::Static,
+        }
+    }
+
+    /// Host files from which a token could be obtained.
+    pub(crate) fn source_files(&self) -> impl Iterator<Item = PathBuf> {
+        self.credentials().flat_map(|(credential, state)| {
+            let subject = credential.refresh.as_ref().and_then(|r| r.subject_token_file.as_ref());
+            state.source.clone().into_iter().chain(subject.map(PathBuf::from))
+        })
+    }
+}

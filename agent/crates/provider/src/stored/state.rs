@@ -1,0 +1,93 @@
+//! One credential of a provider: its value, and the material that gets it a new one.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use url::Url;
+
+use super::timing::Timing;
+use crate::profile::{Credential, Grant, Refresh, material};
+use crate::secret::{Secret, encoding};
+
+/// All that is known of one credential.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct State {
+    /// What goes into requests.
+    pub value: Option<Secret>,
+    pub expires_at: Option<Timestamp>,
+    pub refreshed_at: Option<Timestamp>,
+    /// What a new value is obtained with. It goes to the token endpoint and nowhere else.
+    pub material: BTreeMap<String, Secret>,
+    /// Set by `refresh-config`, over the profile's.
+    pub max_lifetime: Option<u32>,
+    /// The login file shared with a tool on the host.
+    pub source: Option<PathBuf>,
+    /// Digests of recent refresh tokens, which tell a stale login file from a newer one.
+    pub spent: Vec<String>,
+    pub login_required: bool,
+}
+
+/// A credential together with what refreshes it.
+#[derive(Clone, Copy)]
+pub(crate) struct Renewable<'a> {
+    pub index: usize,
+    pub credential: &'a Credential,
+    pub refresh: &'a Refresh,
+    pub grant: Grant,
+    pub state: &'a State,
+}
+
+impl<'a> Renewable<'a> {
+    pub fn material(&self, name: &str) -> Option<&'a str> {
+        let given = self.state.material.get(name).map(Secret::expose);
+        given.or(self.refresh.client_id.as_deref().filter(|_| name == material::CLIENT_ID))
+    }
+
+    pub fn timing(&self) -> Timing {
+        Timing::new(self.refresh.lead_time, self.state.max_lifetime.or(self.refresh.max_lifetime))
+    }
+
+    /// When the schedule next calls for a refresh. `None` is never.
+    pub fn due(&self) -> Option<Timestamp> {
+        match self.state.refreshed_at.filter(|_| self.state.value.is_some()) {
+            Some(issued) => self.timing().due(issued, self.state.expires_at),
+            None => Some(Timestamp::UNIX_EPOCH),
+        }
+    }
+
+    /// The host that issues its tokens, for messages.
+    pub fn issuer(&self) -> String {
+        let url = match self.grant {
+            Grant::AssumeRole => &self.sts_url(),
+            _ => self.refresh.token_url().or(self.refresh.issuer.as_deref()).unwrap_or_default(),
+        };
+        Url::parse(url).ok().and_then(|url| url.host_str().map(str::to_owned)).unwrap_or_default()
+    }
+
+    /// Where its AWS role is assumed.
+    pub fn sts_url(&self) -> String {
+        match (&self.refresh.token_url, self.material(material::AWS_REGION)) {
+            (Some(url), _) => url.clone(),
+            (None, Some(region)) => {
+                let suffix = if region.starts_with("cn-") { ".cn" } else { "" };
+                format!("https://sts.{}.amazonaws.com{suffix}/", encoding::component(region))
+            }
+            (None, None) => "https://sts.amazonaws.com/".to_owned(),
+        }
+    }
+
+    /// The first piece of material that the exchange needs and does not have.
+    pub(super) fn lacks(&self) -> Option<&'a str> {
+        use material::*;
+        let needed: &[&str] = match self.grant {
+            Grant::RefreshToken => &[REFRESH_TOKEN],
+            Grant::ClientCredentials => &[CLIENT_ID, CLIENT_SECRET],
+            Grant::TokenExchange => &[],
+            Grant::ServiceAccount => &[PRIVATE_KEY, CLIENT_EMAIL],
+            Grant::AssumeRole => &[ROLE_ARN, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY],
+        };
+        let declared = self.refresh.material.iter().filter(|m| m.required).map(|m| m.name.as_str());
+        needed.iter().copied().chain(declared).find(|name| self.material(name).is_none())
+    }
+}
