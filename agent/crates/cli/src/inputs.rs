@@ -80,7 +80,7 @@ impl Sources {
         for missing in Provider::new(name, profile, &inputs)?.missing() {
             if missing.by_login && (method.is_some() || interactive) {
                 method.get_or_insert(Method::Auto);
-            } else if interactive {
+            } else if interactive && !missing.is_file {
                 prompt(&missing, &mut inputs)?;
             } else {
                 bail!(

@@ -22,7 +22,7 @@ mod stored;
 
 pub use inject::{
     AttachError, Attachment, Credentials, Holder, INFERENCE_HOST, InferenceError, InjectError,
-    InjectErrorKind, Injection, Route, RouteSummary, Routes, SandboxFiles,
+    InjectErrorKind, Injection, Route, RouteSummary, Routes, SandboxFiles, UpstreamTls,
 };
 pub use profile::{Config, Parsed, Profile};
 pub use refresh::{
@@ -31,6 +31,7 @@ pub use refresh::{
     Vault,
 };
 pub use secret::Secret;
+pub use secret::certificate::ClientCertificate;
 pub use secret::mask::{BodyMasker, Masker};
 pub use secret::placeholder::placeholder;
 pub use setup::{

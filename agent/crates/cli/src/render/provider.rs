@@ -136,10 +136,14 @@ fn facts(provider: &ProviderSummary) -> Vec<String> {
             duration(lead_time.into())
         ))
     };
+    let setting = |(key, value): (&String, &String)| match value.matches("-----BEGIN").count() {
+        0 => format!("{key}={value}"),
+        blocks => format!("{key}=({})", count(blocks, "certificate")),
+    };
     let endpoints = profile.endpoints.iter().map(|e| format!("{} ({})", e.address, e.access));
     [
         field("Credentials", provider.credentials.iter().enumerate().map(credential)),
-        field("Config", provider.config.iter().map(|(key, value)| format!("{key}={value}"))),
+        field("Config", provider.config.iter().map(setting)),
         field("Endpoints", some(join(endpoints, ", "))),
         field("Binaries", some(join(&profile.binaries, ", "))),
         field(

@@ -2,6 +2,7 @@
 
 use super::guard::AddressGuard;
 use crate::flow::{Caller, Destination};
+use crate::model::Ca;
 
 /// What permits and denials say about their connection.
 #[derive(Debug)]
@@ -11,5 +12,7 @@ pub(crate) struct Flow {
     pub aliases: Vec<String>,
     pub destination: Destination,
     pub guard: AddressGuard,
+    /// The first that an endpoint open to the caller names.
+    pub ca: Option<Ca>,
     pub frozen: bool,
 }

@@ -8,7 +8,7 @@ use super::flow::Flow;
 use crate::cedar::{Site, Statement};
 use crate::flow::{Caller, Destination};
 use crate::layers::{Layer, Origin};
-use crate::model::{Binary, Endpoint, Signing};
+use crate::model::{Binary, Ca, Endpoint, Signing};
 use crate::need::Need;
 
 /// Who allowed a request.
@@ -99,6 +99,12 @@ impl Permit {
     /// Whether the destination may be dialled at this address.
     pub fn check_address(&self, address: IpAddr) -> Result<(), Denial> {
         Denial::check_address(&self.0.flow, address)
+    }
+
+    /// The roots that the policy names for the destination. They hold only for a request that can
+    /// get no credential, since any layer may have named them.
+    pub fn ca(&self) -> Option<&Ca> {
+        self.0.flow.ca.as_ref()
     }
 
     /// The endpoints that allowed the request, whose options apply to it.

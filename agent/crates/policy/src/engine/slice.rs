@@ -100,6 +100,7 @@ impl Slice {
                 ),
                 Purpose::Connection => AddressGuard::new(destination, &granting, engine.learning),
             },
+            ca: granting.iter().find_map(|endpoint| endpoint.ca.clone()),
             frozen: engine.frozen,
         });
         if !readable {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::rule::check_path;
 use super::{
-    Access, AllowRule, CredentialBinding, Enforcement, HostPattern, Invalid, IpRange,
+    Access, AllowRule, Ca, CredentialBinding, Enforcement, HostPattern, Invalid, IpRange,
     JsonRpcOptions, McpOptions, OperationType, PersistedQueries, PersistedQuery, Protocol, Rule,
     Signing, SigningMode, Tls, is_default, non_empty, require,
 };
@@ -37,6 +37,9 @@ pub struct Endpoint {
     pub protocol: Option<Protocol>,
     #[serde(skip_serializing_if = "is_default")]
     pub tls: Option<Tls>,
+    /// The only roots to trust at this host and port.
+    #[serde(skip_serializing_if = "is_default")]
+    pub ca: Option<Ca>,
     #[serde(skip_serializing_if = "is_default")]
     pub enforcement: Option<Enforcement>,
     /// Excludes `rules`.
@@ -192,6 +195,11 @@ impl Endpoint {
         require(
             self.access.is_none() || !matches!(protocol, Protocol::JsonRpc | Protocol::Mcp),
             "`access` is not for json-rpc or mcp; list `rules`",
+        )?;
+        require(
+            self.ca.is_none() || self.is_inspected(),
+            "`ca` needs an inspected endpoint, since otherwise the program checks the server itself; \
+             add `protocol: rest`",
         )?;
         for (index, rule) in self.allow_rules().enumerate() {
             rule.validate(protocol, true).map_err(|cause| cause.in_item("rules", index))?;

@@ -1,6 +1,7 @@
 //! The policy document as validated types. Deserialising validates, from any format.
 
 mod binary;
+mod ca;
 mod endpoint;
 mod host;
 mod options;
@@ -13,6 +14,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub use self::binary::{Binary, BinaryPattern};
+pub use self::ca::Ca;
 pub use self::endpoint::Endpoint;
 pub use self::host::{HOST_GATEWAY, HOST_GATEWAY_ALIAS, HostPattern, IpRange};
 pub use self::options::{

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use http::Uri;
-use keyfence_policy::{Endpoint, Glob, HOST_GATEWAY, HostPattern, Permit};
+use keyfence_policy::{Ca, Endpoint, Glob, HOST_GATEWAY, HostPattern, Permit};
 
-use super::error::InjectError;
+use super::error::{InjectError, InjectErrorKind};
 use super::holder::{Holder, Programs};
 use super::value::{External, Value};
 use crate::profile::{Credential, Origin, Placement, hosts_overlap};
@@ -73,6 +73,13 @@ impl Binding {
         self.reaches.iter().any(|reach| reach.fit(target, holder) == Fit::Admitted)
     }
 
+    /// The roots that its own endpoints name for the request's server, on whichever path.
+    pub fn ca_at(&self, target: &Target<'_>) -> Option<&Ca> {
+        self.reaches.iter().map(|reach| &reach.endpoint).find_map(|endpoint| {
+            endpoint.ca.as_ref().filter(|_| endpoint.covers(target.host, target.port))
+        })
+    }
+
     /// The reach that comes nearest to admitting the request, to explain a refusal.
     pub fn nearest(&self, target: &Target<'_>, holder: &Holder) -> Option<(Fit, &Reach)> {
         self.reaches
@@ -106,6 +113,14 @@ impl Binding {
         match state {
             Some(state) if state.expires_at.is_none_or(|expiry| expiry > self.provider.now()) => {
                 Ok(Value::Stored(Arc::clone(current), self.index))
+            }
+            _ if matches!(self.placement, Placement::Certificate) => {
+                let message = format_args!(
+                    "the client certificate of provider '{provider}' has expired; replace it with \
+                     `keyfence provider update {provider} --credential-file {}=FILE`",
+                    self.key
+                );
+                Err(InjectError::new(InjectErrorKind::Expired, provider, message))
             }
             _ => Err(InjectError::expired(provider)),
         }
@@ -163,8 +178,9 @@ impl Reach {
     /// Whether the profile says outright that this is plain HTTP, or it never leaves the machine.
     fn names_plain_http(&self, port: u16) -> bool {
         let host = self.endpoint.host.as_ref().and_then(HostPattern::exact);
+        let is_implied = host.is_some_and(|host| port == 80 || host == HOST_GATEWAY);
         self.origin.as_ref().is_some_and(|origin| origin.plain && origin.port_or_usual() == port)
-            || host.is_some_and(|host| port == 80 || host == HOST_GATEWAY)
+            || is_implied && self.endpoint.ca.is_none()
     }
 }
 

@@ -27,6 +27,8 @@ pub enum InjectErrorKind {
     Misplaced,
     /// The client sent a value of its own, and the profile says `on_conflict: deny`.
     Conflict,
+    /// Two credentials for one request are bound to endpoints with different roots.
+    OtherCa,
     Unsignable,
     BodyTooLarge,
     Expired,
@@ -43,6 +45,7 @@ impl InjectError {
             InjectErrorKind::Insecure => "credential_needs_tls",
             InjectErrorKind::Misplaced => "credential_misplaced",
             InjectErrorKind::Conflict => "credential_conflict",
+            InjectErrorKind::OtherCa => "credential_ca_conflict",
             InjectErrorKind::Unsignable => "credential_unsignable",
             InjectErrorKind::BodyTooLarge => "credential_body_too_large",
             InjectErrorKind::Expired => "credential_expired",

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use keyfence_policy::Ca;
 use serde::{Deserialize, Serialize};
 
 use super::attachment::Attachment;
@@ -152,6 +153,7 @@ impl Routes {
         self.0.iter().any(|upstream| {
             upstream.live.name() == route.provider()
                 && upstream.base == route.base
+                && upstream.live.profile().ca_at(route.origin()) == route.ca()
                 && upstream.protocols.contains(&route.protocol)
                 && upstream.admit(holder).is_ok()
         })
@@ -248,6 +250,11 @@ impl Route {
 
     pub(crate) fn origin(&self) -> &Origin {
         &self.base.origin
+    }
+
+    /// The roots that its provider's own endpoint names.
+    pub(crate) fn ca(&self) -> Option<&Ca> {
+        self.live.profile().ca_at(self.origin())
     }
 
     /// The protocol that tells how the vendor wants a key, which `model_discovery` does not.

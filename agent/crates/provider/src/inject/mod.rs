@@ -16,6 +16,7 @@ mod outcome;
 mod request;
 mod signing;
 mod slot;
+mod tls;
 mod value;
 
 pub use attachment::{Attachment, SandboxFiles};
@@ -25,3 +26,4 @@ pub use error::{InjectError, InjectErrorKind};
 pub use holder::Holder;
 pub use inference::{INFERENCE_HOST, InferenceError, Route, RouteSummary, Routes};
 pub use outcome::Injection;
+pub use tls::UpstreamTls;

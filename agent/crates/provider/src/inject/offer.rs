@@ -8,6 +8,7 @@ use http::HeaderValue;
 use super::binding::Binding;
 use super::error::{InjectError, InjectErrorKind};
 use super::value::Value;
+use crate::profile::Placement;
 use crate::secret::{Secret, encoding};
 
 /// An expired value is an error only once something asks for it: the client may have its own.
@@ -36,6 +37,10 @@ impl Offer {
     pub fn secret(&self) -> Result<&str, InjectError> {
         let secret = self.value()?.secret().map(Secret::expose);
         secret.ok_or_else(|| InjectError::expired(self.binding.provider.name()))
+    }
+
+    pub fn is_certificate(&self) -> bool {
+        matches!(self.binding.placement, Placement::Certificate)
     }
 
     pub fn is_named_in(&self, text: &str) -> bool {

@@ -13,6 +13,7 @@ use super::body::{Format, REWRITE_LIMIT, declared_length};
 use super::error::InjectError;
 use super::offer::{Escape, Offer};
 use super::signing::{Plan, SIGNING_LIMIT};
+use super::tls::UpstreamTls;
 use crate::profile::Placement;
 use crate::secret::mask::Masker;
 use crate::secret::placeholder;
@@ -22,6 +23,7 @@ use crate::secret::placeholder;
 #[must_use]
 pub struct Injection {
     pub(super) used: Vec<Arc<Binding>>,
+    pub(super) tls: UpstreamTls,
     masker: Masker,
     pending: Option<Box<Pending>>,
 }
@@ -35,6 +37,11 @@ impl Injection {
     /// The names of the provider and the credential, for each that went in.
     pub fn used(&self) -> impl Iterator<Item = (&str, &str)> {
         self.used.iter().map(|binding| (binding.provider.name(), binding.name.as_str()))
+    }
+
+    /// What the request's upstream connection must have been made with, if it is TLS.
+    pub fn tls(&self) -> &UpstreamTls {
+        &self.tls
     }
 
     /// For the response, unless no secret went out.
@@ -116,6 +123,15 @@ impl Injection {
             Some(variable) => Err(InjectError::unresolved(&variable, part)),
             None => Ok(Some(text)),
         }
+    }
+
+    /// Takes the offer's certificate for the handshake, unless an earlier provider gave one.
+    pub(super) fn present(&mut self, offer: &Offer) -> Result<(), InjectError> {
+        if self.tls.certificate.is_none() {
+            self.tls.certificate = offer.value()?.certificate().cloned();
+            self.used.push(Arc::clone(&offer.binding));
+        }
+        Ok(())
     }
 
     /// Notes that the offer's secret goes out.

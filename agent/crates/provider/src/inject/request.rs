@@ -17,6 +17,7 @@ use super::offer::Offer;
 use super::outcome::Injection;
 use super::signing::{self, Plan};
 use super::slot::Content;
+use super::tls::roots;
 use crate::profile::{Fill, OnConflict, Placement, Slot, SlotKey};
 use crate::secret::placeholder;
 
@@ -57,7 +58,14 @@ impl Credentials {
         let mut filling = Filling::default();
         let routed =
             self.bindings.iter().filter(|b| b.routed && Arc::ptr_eq(&b.provider, &route.live));
+        filling.injection.tls.ca = route.ca().cloned();
         for binding in routed {
+            if matches!(binding.placement, Placement::Certificate)
+                && target.secure
+                && let Some(offer) = Offer::new(binding).await
+            {
+                filling.injection.present(&offer)?;
+            }
             let slot = binding.placement.own_slot(target.host, target.path, route.key_protocol());
             let Some(slot) = slot.filter(|slot| !filling.has_claimed(slot)) else { continue };
             let Some(offer) = Offer::new(binding).await else { continue };
@@ -88,11 +96,13 @@ impl Credentials {
         }
         let offers = self.offers(&target, holder).await;
         let mut injection = Injection::default();
+        injection.tls.ca = roots(&self.bindings, &target, holder)?.cloned();
         let text = injection.rewrite(text, Format::of_message(text), &offers, "the message")?;
         Ok(text.map(|text| (text, injection)))
     }
 
-    /// Whether every credential of an earlier `injection` would still be given for that request.
+    /// Whether every credential of an earlier `injection` would still be given for that request,
+    /// and its connection has the roots that any credential there now needs.
     pub fn upholds(
         &self,
         injection: &Injection,
@@ -102,13 +112,14 @@ impl Credentials {
         uri: &Uri,
     ) -> bool {
         let target = Target::new(permit, secure, uri);
-        injection.used.iter().all(|used| {
-            let mut same = self
-                .bindings
-                .iter()
-                .filter(|now| now.name == used.name && now.provider.name() == used.provider.name());
-            same.any(|binding| binding.admits(&target, holder))
-        })
+        let has_roots = roots(&self.bindings, &target, holder) == Ok(injection.tls.ca.as_ref());
+        has_roots
+            && injection.used.iter().all(|used| {
+                let mut same = self.bindings.iter().filter(|now| {
+                    now.name == used.name && now.provider.name() == used.provider.name()
+                });
+                same.any(|binding| binding.admits(&target, holder))
+            })
     }
 
     async fn offers(&self, target: &Target<'_>, holder: &Holder) -> Vec<Offer> {
@@ -129,6 +140,12 @@ impl Credentials {
         parts: &mut Parts,
     ) -> Result<Injection, InjectError> {
         let mut filling = Filling::default();
+        filling.injection.tls.ca = roots(&self.bindings, target, holder)?.cloned();
+        for offer in offers.extract_if(.., |offer| offer.is_certificate()) {
+            if target.secure {
+                filling.injection.present(&offer)?;
+            }
+        }
         let plan = filling.plan_signature(&mut offers, target, parts)?;
         if anywhere::leftover(parts).is_some() {
             offers.iter().try_for_each(|offer| filling.resolve(offer, target, parts))?;
@@ -197,7 +214,7 @@ impl Filling {
                     }
                 }
             }
-            Placement::Signature => {}
+            Placement::Signature | Placement::Certificate => {}
         }
         if self.claimed.len() > before { self.injection.record(offer) } else { Ok(()) }
     }

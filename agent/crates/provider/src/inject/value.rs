@@ -10,6 +10,7 @@ use super::error::InjectError;
 use crate::profile::{Credential, Refresh, Strategy};
 use crate::refresh::{Current, LiveProvider};
 use crate::secret::Secret;
+use crate::secret::certificate::ClientCertificate;
 use crate::secret::mask::Needles;
 use crate::stored::{check_value, expiry};
 
@@ -24,6 +25,13 @@ impl Value {
         match self {
             Self::Stored(current, index) => current.provider.state(*index)?.value.as_ref(),
             Self::Pushed(pushed) => Some(&pushed.token),
+        }
+    }
+
+    pub fn certificate(&self) -> Option<&ClientCertificate> {
+        match self {
+            Self::Stored(current, index) => current.certificates.get(*index)?.as_ref(),
+            Self::Pushed(_) => None,
         }
     }
 

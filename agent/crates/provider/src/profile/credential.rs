@@ -94,6 +94,8 @@ pub enum Style {
     Basic,
     Query,
     Path,
+    /// The value is a certificate and its key, in PEM, for the TLS handshake.
+    ClientCertificate,
 }
 
 /// When the proxy writes the credential into its slot.
@@ -125,6 +127,10 @@ impl Credential {
 
     pub fn strategy(&self) -> Strategy {
         self.refresh.as_ref().map_or(Strategy::Static, |refresh| refresh.strategy)
+    }
+
+    pub(crate) fn is_certificate(&self) -> bool {
+        self.auth.as_ref().is_some_and(|auth| auth.style == Style::ClientCertificate)
     }
 
     /// The login file that the profile names, before `~` is expanded.

@@ -19,7 +19,7 @@ pub(crate) use check::is_name;
 pub use credential::{Auth, Credential, Fill, OnConflict, SavedLogin, Style};
 use indexmap::IndexMap;
 use keyfence_policy::document::{self, Document};
-use keyfence_policy::{Binary, Endpoint, Entry, HostPattern};
+use keyfence_policy::{Binary, Ca, Endpoint, Entry, HostPattern};
 pub use origin::Origin;
 pub(crate) use origin::{hosts_overlap, secure_url};
 pub(crate) use placement::{Placement, describe_place};
@@ -162,6 +162,12 @@ impl Profile {
         };
         hosts.dedup();
         hosts
+    }
+
+    /// The roots that its endpoints name for a server that the agent calls or routes to.
+    pub(crate) fn ca_at(&self, origin: &Origin) -> Option<&Ca> {
+        let is_there = |e: &&Endpoint| e.covers(origin.host.as_str(), origin.port_or_usual());
+        self.endpoints.iter().filter(is_there).find_map(|endpoint| endpoint.ca.as_ref())
     }
 
     /// Two credentials may both be called `api_key`. The later then goes by its variable, since

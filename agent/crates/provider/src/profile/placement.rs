@@ -5,7 +5,7 @@ use http::header::AUTHORIZATION;
 use keyfence_policy::{Dialect, Glob, HostPattern};
 
 use super::slot::{Slot, SlotKey, for_git};
-use super::{Auth, Fill, OnConflict, Profile, Protocol, Style, hosts_overlap};
+use super::{Auth, Credential, Fill, OnConflict, Profile, Protocol, Style, hosts_overlap};
 
 pub(crate) enum Placement {
     /// No style is declared, so it goes wherever its placeholder stands.
@@ -13,6 +13,8 @@ pub(crate) enum Placement {
     Slots(Box<Slots>),
     /// An AWS key, which signs and whose secret part goes nowhere.
     Signature,
+    /// A client certificate, which goes into the handshake and never into a request.
+    Certificate,
 }
 
 pub(crate) struct Slots {
@@ -34,6 +36,9 @@ impl Placement {
         if profile.aws_keys().is_some_and(|keys| keys.contains(index)) {
             return Ok(Self::Signature);
         }
+        if profile.credentials.get(index).is_some_and(Credential::is_certificate) {
+            return Ok(Self::Certificate);
+        }
         let auth = profile.credentials.get(index).and_then(|credential| credential.auth.as_ref());
         auth.map_or(Ok(Self::Anywhere), |auth| Ok(Self::Slots(Box::new(Slots::new(auth)?))))
     }
@@ -43,6 +48,7 @@ impl Placement {
         let slots = match self {
             Self::Anywhere => return Vec::new(),
             Self::Signature => return vec![SlotKey::Header(AUTHORIZATION)],
+            Self::Certificate => return vec![SlotKey::Certificate],
             Self::Slots(slots) => slots,
         };
         let applies =
@@ -58,7 +64,7 @@ impl Placement {
     pub fn own_slot(&self, host: &str, path: &str, protocol: Option<Protocol>) -> Option<Slot> {
         match self {
             Self::Slots(slots) => slots.at(host, path).next().cloned(),
-            Self::Signature => None,
+            Self::Signature | Self::Certificate => None,
             Self::Anywhere if protocol == Some(Protocol::AnthropicMessages) => Some(Slot::Header {
                 name: HeaderName::from_static("x-api-key"),
                 prefix: String::new(),
@@ -116,6 +122,7 @@ pub(crate) fn describe_place(profile: &Profile, index: usize) -> String {
     match Placement::new(profile, index) {
         Ok(Placement::Slots(slots)) => slots.usual.to_string(),
         Ok(Placement::Signature) => "SigV4 signature".to_owned(),
+        Ok(Placement::Certificate) => "TLS client certificate".to_owned(),
         Ok(Placement::Anywhere) | Err(_) => {
             "a header value, Basic, the query or the path".to_owned()
         }

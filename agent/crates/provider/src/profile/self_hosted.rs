@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use indexmap::IndexMap;
-use keyfence_policy::{Endpoint, HostPattern, Invalid, Pattern};
+use keyfence_policy::{Ca, Endpoint, HostPattern, Invalid, Pattern};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +36,13 @@ pub struct Move {
     pub under: String,
 }
 
+impl Move {
+    fn takes(&self, endpoint: &Endpoint) -> bool {
+        endpoint.host.as_ref() == Some(&self.host)
+            && (self.path.is_none() || self.path == endpoint.path)
+    }
+}
+
 impl Profile {
     /// The keys that `--config` takes.
     pub fn settings(&self) -> impl Iterator<Item = &str> {
@@ -43,7 +50,7 @@ impl Profile {
         let material = self
             .refreshes()
             .flat_map(|refresh| refresh.material_names().filter(|name| !refresh.is_secret(name)));
-        ["host", "base_url"].into_iter().chain(scopes).chain(material)
+        ["host", "base_url", "ca"].into_iter().chain(scopes).chain(material)
     }
 
     fn moves(&self) -> Vec<Move> {
@@ -59,6 +66,18 @@ impl Profile {
             path: None,
             under: String::new(),
         }))
+    }
+
+    /// Names the roots for the endpoints that [`Self::move_to`] moves.
+    pub(crate) fn trust(&mut self, ca: &Ca) -> Result<(), String> {
+        let moves = self.moves();
+        let is_moved = |endpoint: &&mut Endpoint| {
+            endpoint.is_inspected() && moves.iter().any(|step| step.takes(endpoint))
+        };
+        let mut moved = self.endpoints.iter_mut().filter(is_moved).peekable();
+        moved.peek().ok_or("the profile has no inspected endpoint for it")?;
+        moved.for_each(|endpoint| endpoint.ca = Some(ca.clone()));
+        Ok(())
     }
 
     pub(crate) fn move_to(&mut self, base: BaseUrl, keep_path: bool) -> Result<(), String> {
@@ -81,6 +100,9 @@ impl Profile {
         });
         for endpoint in &mut self.endpoints {
             if let Some(prefix) = prefix(endpoint.host.as_ref(), endpoint.path.as_ref()) {
+                if origin.plain && endpoint.ca.is_some() {
+                    return Err("it is plain HTTP, and the endpoint has a `ca`".into());
+                }
                 endpoint.host = Some(origin.host.clone());
                 (endpoint.port, endpoint.ports) = (origin.port, Vec::new());
                 put_under(endpoint, &prefix, rerouted.as_ref())

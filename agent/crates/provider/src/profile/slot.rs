@@ -37,6 +37,7 @@ pub(crate) enum SlotKey {
     Header(HeaderName),
     Query(String),
     Path,
+    Certificate,
 }
 
 impl Slot {
@@ -60,6 +61,9 @@ impl Slot {
             Style::Query => {
                 let name = auth.query_param.clone().filter(|name| !name.is_empty());
                 Ok(Self::Query { name: name.ok_or_else(|| needs("query_param"))? })
+            }
+            Style::ClientCertificate => {
+                Err("`client_certificate` is a credential of its own, and not an override".into())
             }
             Style::Path => {
                 Self::path(auth.path_template.as_deref().ok_or_else(|| needs("path_template"))?)
@@ -116,6 +120,7 @@ impl fmt::Display for SlotKey {
             Self::Header(name) => write!(f, "the header `{name}`"),
             Self::Query(name) => write!(f, "the query parameter `{}`", encoding::component(name)),
             Self::Path => f.write_str("the path"),
+            Self::Certificate => f.write_str("the client certificate"),
         }
     }
 }

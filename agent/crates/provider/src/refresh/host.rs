@@ -16,7 +16,8 @@ pub(crate) const AGENT: &str = concat!("keyfence/", env!("CARGO_PKG_VERSION"));
 /// Sends requests on the agent's own behalf, to token endpoints and verification probes.
 pub trait Http: Send + Sync {
     /// The URI is absolute, and may hold a secret. An implementation verifies TLS, follows no
-    /// redirect, never retries, and bounds both the time taken and the size of the reply.
+    /// redirect, never retries, and bounds both the time taken and the size of the reply. An
+    /// [`UpstreamTls`](crate::UpstreamTls) among the request's extensions says how to make the handshake.
     fn send(
         &self,
         request: http::Request<Bytes>,

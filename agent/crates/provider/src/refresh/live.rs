@@ -13,6 +13,7 @@ use super::signal::Signal;
 use super::source::import_logins;
 use crate::profile::Profile;
 use crate::secret::Secret;
+use crate::secret::certificate::ClientCertificate;
 use crate::secret::mask::Needles;
 use crate::stored::{Inputs, Provider, ProviderError};
 
@@ -37,6 +38,8 @@ pub(crate) struct Current {
     /// The value that each credential had before, which an upstream may still echo.
     previous: Vec<Option<Secret>>,
     pub needles: Arc<Needles>,
+    /// For each credential that is one, so that no request has to parse it.
+    pub certificates: Vec<Option<ClientCertificate>>,
 }
 
 impl Current {
@@ -49,9 +52,14 @@ impl Current {
             changed.or(before.previous.get(index)?.as_ref()).cloned()
         };
         let previous: Vec<_> = (0..provider.credentials().count()).map(previous_of).collect();
-        let values = provider.credentials().filter_map(|(_, state)| state.value.as_ref());
-        let needles = Arc::new(Needles::new(values.chain(previous.iter().flatten())));
-        Self { provider, previous, needles }
+        // A certificate's key is never sent, so no upstream can echo it.
+        let sent =
+            || provider.credentials().zip(&previous).filter(|((c, _), _)| !c.is_certificate());
+        let values = sent().filter_map(|((_, state), _)| state.value.as_ref());
+        let needles =
+            Arc::new(Needles::new(values.chain(sent().filter_map(|(_, old)| old.as_ref()))));
+        let certificates = provider.credentials().map(|(c, state)| state.certificate(c)).collect();
+        Self { provider, previous, needles, certificates }
     }
 }
 
@@ -99,6 +107,7 @@ impl LiveProvider {
         provider.apply(inputs)?;
         import_logins(&mut provider, inputs, &self.host).await?;
         provider.require_complete()?;
+        provider.require_current(inputs, self.now())?;
         writer.commit(provider).await.map_err(ProviderError::Save)?;
         self.signals.iter().for_each(Signal::reset);
         Ok(())

@@ -1,5 +1,6 @@
 //! The lowest layer: a secret, how it is spelled, what stands in for it, and how it is masked.
 
+pub(crate) mod certificate;
 pub(crate) mod encoding;
 pub(crate) mod mask;
 pub(crate) mod placeholder;

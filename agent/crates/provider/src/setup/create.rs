@@ -96,6 +96,7 @@ pub async fn create(
     let mut provider = Provider::new(name, profile, inputs)?;
     import_logins(&mut provider, inputs, &host).await.map_err(ProviderError::from)?;
     provider.require_complete()?;
+    provider.require_current(inputs, host.clock.now())?;
     let imported =
         |path: &PathBuf| Step::Imported { path: path.clone(), scopes: provider.scopes().to_vec() };
     let steps = inputs.login_files.values().map(imported).collect();

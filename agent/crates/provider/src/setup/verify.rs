@@ -8,8 +8,9 @@ use keyfence_policy::HOST_GATEWAY;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::inject::UpstreamTls;
 use crate::profile::{
-    Inference, Origin, Placement, Probe, Profile, Protocol, Strategy, Verification,
+    Credential, Inference, Origin, Placement, Probe, Profile, Protocol, Strategy, Verification,
 };
 use crate::refresh::{AGENT, Http};
 use crate::stored::{Provider, scope_list};
@@ -67,7 +68,10 @@ pub async fn verify(provider: &Provider, http: &dyn Http) -> Result<Option<Verif
     let (mut parts, body) = request.map_err(|_| invalid())?.into_parts();
     parts.headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
     parts.headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
-    let has_credential = authorize(provider, &origin, &mut parts).ok_or_else(invalid)?;
+    let tls = handshake(provider, &origin);
+    let has_credential =
+        authorize(provider, &origin, &mut parts).ok_or_else(invalid)? || tls.certificate.is_some();
+    parts.extensions.insert(tls);
     // A model server may need no key and is still worth reaching.
     let is_external = profile.refreshes().any(|refresh| refresh.strategy == Strategy::External);
     if !has_credential && !profile.credentials.is_empty() && (inference.is_none() || is_external) {
@@ -101,7 +105,9 @@ fn probed_origin(profile: &Profile, probe: &Verification) -> Option<Origin> {
         origin.port = ports.first().copied();
     }
     let is_local = origin.host.exact() == Some(HOST_GATEWAY) && origin.port_or_usual() != 443;
-    origin.plain |= is_local || origin.port == Some(80);
+    let needs_tls = profile.ca_at(&origin).is_some()
+        || profile.credentials.iter().any(Credential::is_certificate);
+    origin.plain |= !needs_tls && (is_local || origin.port == Some(80));
     Some(origin)
 }
 
@@ -134,6 +140,14 @@ fn inference_request(inference: &Inference, probe: &Verification) -> http::Resul
         return request.body(Bytes::new());
     }
     request.method(method).header(CONTENT_TYPE, "application/json").body(body.to_string().into())
+}
+
+fn handshake(provider: &Provider, origin: &Origin) -> UpstreamTls {
+    let mut allowed = provider.credentials().filter(|(c, _)| c.may_go_to(origin) && !origin.plain);
+    UpstreamTls {
+        ca: provider.profile().ca_at(origin).cloned(),
+        certificate: allowed.find_map(|(credential, state)| state.certificate(credential)),
+    }
 }
 
 /// Adds each credential that may go to `origin`, the first for each slot. Tells whether any did.

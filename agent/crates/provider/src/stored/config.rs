@@ -1,15 +1,27 @@
-//! Applies a provider's `--config` to its profile: another host, base URL or set of scopes.
+//! Applies a provider's `--config` to its profile: another host, base URL, CA or set of scopes.
+
+use keyfence_policy::Ca;
 
 use super::error::ProviderError;
 use super::login_file::scope_list;
 use crate::profile::{Config, Profile};
+
+const CA: &str = "ca";
 
 impl Profile {
     /// The profile as a provider with these settings uses it.
     pub fn configured(&self, config: &Config) -> Result<Self, ProviderError> {
         let mut profile = self.clone();
         let mut moved = false;
-        for (key, value) in config {
+        // Before a move, which changes the hosts by which endpoints are picked.
+        if let Some(pem) = config.get(CA) {
+            let ca = Ca::try_from(pem.clone()).map_err(|invalid| invalid.to_string());
+            ca.and_then(|ca| profile.trust(&ca)).map_err(|problem| ProviderError::Value {
+                key: CA.to_owned(),
+                problem: format!("cannot be used: {problem}"),
+            })?;
+        }
+        for (key, value) in config.iter().filter(|(key, _)| *key != CA) {
             let refused = |problem: String| ProviderError::Value { key: key.clone(), problem };
             let lower = key.to_ascii_lowercase();
             let name = lower.rsplit('.').next().unwrap_or_default();
@@ -27,7 +39,8 @@ impl Profile {
                 }
             } else if self.refreshes().any(|refresh| refresh.is_secret(name)) {
                 return Err(refused("is a secret; pass it with --credential".into()));
-            } else if !self.settings().any(|known| known.eq_ignore_ascii_case(name)) {
+            } else if !self.settings().any(|known| known != CA && known.eq_ignore_ascii_case(name))
+            {
                 return Err(ProviderError::UnknownSetting {
                     profile: self.id.clone(),
                     key: key.clone(),

@@ -35,6 +35,8 @@ pub struct Missing {
     pub secret: bool,
     /// Whether `--login` can obtain it.
     pub by_login: bool,
+    /// Whether it has several lines, and so cannot be typed at a prompt.
+    pub is_file: bool,
 }
 
 impl fmt::Display for Missing {
@@ -45,6 +47,7 @@ impl fmt::Display for Missing {
             write!(f, " ({description})")?;
         }
         match (self.secret, self.by_login) {
+            _ if self.is_file => write!(f, ": pass --credential-file {key}=FILE"),
             (false, _) => write!(f, ": pass --config {key}=VALUE"),
             (true, false) => write!(f, ": pass --credential {key}[=VALUE] or --from-existing"),
             (true, true) => write!(f, ": pass --from-existing, --login or --credential {key}"),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::error::{Missing, ProviderError};
@@ -11,6 +12,7 @@ use super::provider::Provider;
 use super::service_account;
 use super::state::{Renewable, State};
 use crate::profile::{Config, Credential, Profile, Strategy, Style, is_name, material};
+use crate::secret::certificate::ClientCertificate;
 use crate::secret::{Exposed, Secret, encoding, placeholder};
 
 const LONGEST_VALUE: usize = 16 * 1024;
@@ -87,6 +89,7 @@ impl Provider {
                         description: format!("to refresh {}", credential.name),
                         secret: refresh.is_secret(name),
                         by_login: name == material::REFRESH_TOKEN && refresh.can_log_in(),
+                        is_file: false,
                     });
                 }
                 _ if needed => missing.push(Missing {
@@ -94,6 +97,7 @@ impl Provider {
                     description: credential.description.clone(),
                     secret: true,
                     by_login: false,
+                    is_file: credential.is_certificate(),
                 }),
                 _ => {}
             }
@@ -103,6 +107,22 @@ impl Provider {
 
     pub(crate) fn require_complete(&self) -> Result<(), ProviderError> {
         self.missing().into_iter().next().map_or(Ok(()), |m| Err(ProviderError::Missing(m)))
+    }
+
+    /// Refuses a certificate among `inputs` that no server would take any more.
+    pub(crate) fn require_current(
+        &self,
+        inputs: &Inputs,
+        now: Timestamp,
+    ) -> Result<(), ProviderError> {
+        for (key, _) in &inputs.credentials {
+            let given = credential_for(&self.profile, key).filter(|(_, c)| c.is_certificate());
+            let end = given.and_then(|(index, _)| self.state(index)?.expires_at);
+            if let Some(end) = end.filter(|end| *end <= now) {
+                return Err(refused(key, &format!("is a certificate that expired at {end}")));
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn apply(&mut self, inputs: &Inputs) -> Result<(), ProviderError> {
@@ -165,6 +185,7 @@ impl Provider {
         }
         self.edit(index, |state| {
             (state.value, state.expires_at, state.refreshed_at) = (Some(value), None, None);
+            state.expires_at = state.certificate(credential).map(|held| held.expires_at());
         });
         Ok(())
     }
@@ -209,6 +230,9 @@ impl Provider {
 
 /// Refuses a value that could split a header or, for a credential that goes there, a path.
 pub(crate) fn check_value(credential: &Credential, value: &Secret) -> Result<(), &'static str> {
+    if credential.is_certificate() {
+        return ClientCertificate::parse(value).map(drop);
+    }
     check_text(value)?;
     let in_path = credential.auths().any(|auth| auth.style == Style::Path);
     if in_path && encoding::splits_path(value.expose()) {

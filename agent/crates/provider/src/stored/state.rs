@@ -8,6 +8,7 @@ use url::Url;
 
 use super::timing::Timing;
 use crate::profile::{Credential, Grant, Refresh, material};
+use crate::secret::certificate::ClientCertificate;
 use crate::secret::{Secret, encoding};
 
 /// All that is known of one credential.
@@ -26,6 +27,13 @@ pub(crate) struct State {
     /// Digests of recent refresh tokens, which tell a stale login file from a newer one.
     pub spent: Vec<String>,
     pub login_required: bool,
+}
+
+impl State {
+    /// Its value, read anew, if the credential is a client certificate.
+    pub fn certificate(&self, credential: &Credential) -> Option<ClientCertificate> {
+        ClientCertificate::parse(self.value.as_ref().filter(|_| credential.is_certificate())?).ok()
+    }
 }
 
 /// A credential together with what refreshes it.

@@ -49,7 +49,7 @@ pub struct ProviderSummary {
 pub struct CredentialSummary {
     pub name: String,
     pub env_vars: Vec<String>,
-    /// The tail of a static value.
+    /// The tail of a static value, or the name and end of a certificate.
     pub masked: Option<String>,
     /// Where it goes, such as `Authorization: Bearer`.
     pub via: String,
@@ -93,10 +93,11 @@ impl Provider {
         let supplied = self.credentials().enumerate().filter(|(index, _)| self.supplies(*index));
         let credentials = supplied.map(|(index, (credential, state))| {
             let renewable = self.renewed_by(index);
+            let tail = state.value.as_ref().filter(|_| renewable.is_none()).map(Secret::masked);
             CredentialSummary {
                 name: credential.name.clone(),
                 env_vars: credential.env_vars.clone(),
-                masked: state.value.as_ref().filter(|_| renewable.is_none()).map(Secret::masked),
+                masked: state.certificate(credential).map(|held| held.to_string()).or(tail),
                 via: describe_place(&self.profile, index),
                 strategy: self.strategy(index),
                 issuer: renewable.map(|renewable| renewable.issuer()),

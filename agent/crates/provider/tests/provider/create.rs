@@ -166,7 +166,7 @@ async fn bad_input_is_refused_by_name_and_never_repeated() {
     GH_TOKEN is empty
     GH_TOKEN contains a line break or another control character
     GH_TOKEN is a placeholder, not a secret; run this command outside the sandbox
-    profile 'github' has no setting "region"; it has host, base_url
+    profile 'github' has no setting "region"; it has host, base_url, ca
     base_url cannot be used: a base URL has no user, password, query or fragment
     bot_token goes in a URL path, so it cannot contain `/`, `\`, `?`, `#` or `..`
     client_secret is a secret; pass it with --credential

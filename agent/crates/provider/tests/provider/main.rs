@@ -17,3 +17,4 @@ mod profiles;
 mod refresh;
 mod rig;
 mod signing;
+mod tls;

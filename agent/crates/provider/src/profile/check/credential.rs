@@ -4,7 +4,7 @@ use keyfence_policy::document::Error;
 
 use super::{Checker, is_name};
 use crate::profile::{
-    Auth, Credential, Grant, Refresh, Slot, Strategy, hosts_overlap, is_default, secure_url,
+    Auth, Credential, Grant, Refresh, Slot, Strategy, Style, hosts_overlap, is_default, secure_url,
 };
 use crate::secret::placeholder::{SHAPED, is_name_byte};
 
@@ -23,7 +23,9 @@ impl Checker<'_> {
             let problem = format!("a placeholder's shape is a prefix and then `{SHAPED}KEY`");
             self.require(fits, &format!("{at}/placeholder"), problem)?;
         }
-        if let Some(auth) = &credential.auth {
+        if credential.is_certificate() {
+            self.certificate(at, credential)?;
+        } else if let Some(auth) = &credential.auth {
             self.auth(&format!("{at}/auth"), auth)?;
         }
         if let Some(refresh) = &credential.refresh {
@@ -41,6 +43,29 @@ impl Checker<'_> {
             self.warn_if(!known, &format!("{at}/endpoints"), message);
         }
         Ok(())
+    }
+
+    fn certificate(&self, at: &str, credential: &Credential) -> Result<(), Error> {
+        let bare = Auth { style: Style::ClientCertificate, ..Auth::default() };
+        self.require(
+            credential.auth == Some(bare),
+            &format!("{at}/auth"),
+            "a client certificate is written `auth: {style: client_certificate}`, with no other key",
+        )?;
+        for (key, is_set) in [
+            ("env_vars", !credential.env_vars.is_empty()),
+            ("placeholder", credential.placeholder.is_some()),
+            ("saved_login", credential.saved_login.is_some()),
+            ("refresh", credential.refresh.is_some()),
+        ] {
+            let problem = format_args!("a client certificate cannot have `{key}`");
+            self.require(!is_set, &format!("{at}/{key}"), problem)?;
+        }
+        self.require(
+            !credential.endpoints.iter().any(|origin| origin.plain),
+            &format!("{at}/endpoints"),
+            "a client certificate needs TLS, so its endpoints cannot be http://",
+        )
     }
 
     fn auth(&self, at: &str, auth: &Auth) -> Result<(), Error> {
