@@ -12,5 +12,6 @@ mod oci;
 mod policy;
 mod providers;
 mod relay;
+mod released;
 mod rig;
 mod support;
