@@ -14,7 +14,7 @@ use std::{
 use nix::poll::{PollFd, PollFlags, poll};
 use serde::{Deserialize, Serialize};
 
-use crate::{Context, Error, Result};
+use crate::{Context, Error, Result, bounds::Bounds};
 
 /// The mounted cgroup2 tree.
 pub struct Hierarchy(PathBuf);
@@ -45,12 +45,35 @@ impl Hierarchy {
     }
 
     pub fn create(&self, name: &str, limits: Limits) -> Result<Cgroup> {
-        let path = self.0.join(name);
+        self.create_within(&Bounds::default(), name, limits)
+    }
+
+    /// Makes a cgroup that counts against the same limits as the caller's, as far as it safely can.
+    ///
+    /// Its parent is the deepest of the caller's ancestors that only root manages: a user could
+    /// move processes out of any other, and the caller's own goes when their session does. The
+    /// memory and process limits of those in between are copied.
+    pub fn create_within(&self, bounds: &Bounds, name: &str, limits: Limits) -> Result<Cgroup> {
+        let mut parent = self.0.clone();
+        for step in bounds.cgroup.parent().into_iter().flatten() {
+            if step == ".." || !is_roots(&parent.join(step)) {
+                break;
+            }
+            parent.push(step);
+        }
+        let theirs = self.0.join(&bounds.cgroup);
+        let tightest = |controller: &str, asked: Option<u64>| {
+            let passed = theirs.ancestors().take_while(|cgroup| *cgroup != parent);
+            let files =
+                passed.map(|cgroup| fs::read_to_string(cgroup.join(format!("{controller}.max"))));
+            files.filter_map(|text| text.ok()?.trim().parse().ok()).chain(asked).min()
+        };
+        let path = parent.join(name);
         fs::create_dir(&path).doing(format_args!("create the cgroup {}", path.display()))?;
         let cgroup = Cgroup::open(path)?;
-        let limited = [("memory", limits.memory), ("pids", limits.pids)]
-            .into_iter()
-            .try_for_each(|(controller, limit)| self.limit(&cgroup, controller, limit));
+        let limited = [("memory", limits.memory), ("pids", limits.pids)].into_iter().try_for_each(
+            |(controller, limit)| self.limit(&cgroup, controller, tightest(controller, limit)),
+        );
         match limited {
             Ok(()) => Ok(cgroup),
             Err(error) => cgroup.remove().and(Err(error)),
@@ -65,8 +88,11 @@ impl Hierarchy {
                 self.0.display()
             )));
         }
-        fs::write(self.0.join("cgroup.subtree_control"), format!("+{controller}"))
-            .doing(format_args!("enable the {controller} controller"))?;
+        let above = cgroup.path.ancestors().skip(1).take_while(|path| path.starts_with(&self.0));
+        for ancestor in Vec::from_iter(above).iter().rev() {
+            fs::write(ancestor.join("cgroup.subtree_control"), format!("+{controller}"))
+                .doing(format_args!("enable the {controller} controller"))?;
+        }
         let swap = cgroup.path.join("memory.swap.max");
         if controller == "memory" && swap.exists() {
             fs::write(swap, "0").doing("keep the sandbox out of swap")?;
@@ -80,13 +106,21 @@ impl Hierarchy {
             .is_ok_and(|listed| listed.split_whitespace().any(|name| name == controller))
     }
 
-    /// The top-level cgroups whose names start with `prefix`.
+    /// The cgroups whose names start with `prefix`, in the part of the tree that only root manages.
     pub fn starting_with(&self, prefix: &str) -> Vec<Cgroup> {
-        let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
-        entries
-            .filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix))
-            .filter_map(|entry| Cgroup::open(entry.path()).ok())
-            .collect()
+        let (mut found, mut pending) = (Vec::new(), vec![self.0.clone()]);
+        while let Some(folder) = pending.pop() {
+            let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+            let cgroups = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+            for entry in cgroups.filter(|entry| is_roots(&entry.path())) {
+                if entry.file_name().to_string_lossy().starts_with(prefix) {
+                    found.extend(Cgroup::open(entry.path()).ok());
+                } else {
+                    pending.push(entry.path());
+                }
+            }
+        }
+        found
     }
 
     /// The cgroup that a process is in.
@@ -97,6 +131,10 @@ impl Hierarchy {
             Some(path) => Cgroup::open(self.0.join(path)),
         }
     }
+}
+
+fn is_roots(cgroup: &Path) -> bool {
+    cgroup.metadata().is_ok_and(|folder| folder.uid() == 0)
 }
 
 fn mount_point(mountinfo: &str) -> Option<&str> {

@@ -5,6 +5,7 @@
 //! reach. It depends on no other process, so a sandbox outlives the agent.
 
 pub mod accounts;
+pub mod bounds;
 pub mod cgroup;
 pub mod channel;
 pub mod confine;

@@ -4,6 +4,8 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::bounds::Rlimits;
+
 /// What a caller may ask for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Plan {
@@ -26,6 +28,9 @@ pub struct Spec {
     pub plan: Plan,
     /// Whose rights the granted paths are looked up with.
     pub caller: User,
+    /// The caller's, unless that is root.
+    #[serde(default)]
+    pub rlimits: Rlimits,
     /// Host folders that stay out of sight, whatever is granted.
     pub hidden: Vec<PathBuf>,
     /// The folder that [`trust::write`](crate::trust::write) filled.

@@ -134,6 +134,11 @@ pub fn peer_of(socket: BorrowedFd) -> io::Result<User> {
     Ok(User { uid: credentials.uid(), gid: credentials.gid(), groups })
 }
 
+/// The process that connected a Unix socket.
+pub fn peer_pid(socket: BorrowedFd) -> io::Result<i32> {
+    Ok(getsockopt(&socket, PeerCredentials)?.pid())
+}
+
 /// Makes a socket count as readable only once it holds `bytes`, or has ended.
 pub fn set_low_water_mark(socket: BorrowedFd, bytes: u32) -> io::Result<()> {
     let (socket, value) = (socket.as_raw_fd(), (&raw const bytes).cast());

@@ -94,16 +94,16 @@ impl Warden {
         request: Request,
         proof: Option<OwnedFd>,
     ) -> Result<(Reply, Vec<OwnedFd>)> {
-        let caller = || -> Result<User> {
-            Ok(sys::peer_of(proof.as_ref().context("the request names no caller")?.as_fd())?)
-        };
+        let proof = || proof.as_ref().map(AsFd::as_fd).context("the request names no caller");
+        let caller = || -> Result<User> { Ok(sys::peer_of(proof()?)?) };
         let sandboxes = &mut self.sandboxes;
         let done = |()| (Reply::Done, Vec::new());
         let channel = |channel: OwnedFd| (Reply::Done, vec![channel]);
         Ok(match request {
             Request::Trust { ca } => done(trust::write(&sandboxes.trust_folder(), &ca)?),
             Request::Launch { id, plan, limits, owner } => {
-                sandboxes.launch(id, *plan, limits, owner, caller()?)?.into_parts()
+                let caller = (caller()?, sys::peer_pid(proof()?)?);
+                sandboxes.launch(id, *plan, limits, owner, caller)?.into_parts()
             }
             Request::Enlist { id, container } => {
                 sandboxes.enlist(id, container, caller()?)?.into_parts()

@@ -15,6 +15,7 @@ use anyhow::{Context, Result, ensure};
 use keyfence_capture::{Capture, DNS_PORT, PROXY_PORT, TagsId};
 use keyfence_sandbox::{
     Container, Plan, Spec, User,
+    bounds::Bounds,
     cgroup::{Cgroup, Hierarchy, Limits},
     launch::{self, Held, Launched},
     net, socket,
@@ -98,7 +99,7 @@ impl Sandboxes {
         plan: Plan,
         limits: Limits,
         owner: u32,
-        caller: User,
+        (caller, pid): (User, i32),
     ) -> Result<Handles> {
         let user = &plan.user;
         let as_caller = (user.uid, user.gid, owner) == (caller.uid, caller.gid, caller.uid)
@@ -106,15 +107,20 @@ impl Sandboxes {
         ensure!(caller.uid == 0 || as_caller, "only root may run a sandbox as another user");
         // Whoever can reach the first process can run commands as its user.
         let door = if user.uid == owner { owner } else { 0 };
+        let bounds = if caller.uid == 0 { Bounds::default() } else { Bounds::of(pid, caller.uid)? };
         let spec = Spec {
             plan,
+            rlimits: bounds.rlimits.clone(),
             caller,
             hidden: self.settings.hidden.clone(),
             trust: self.trust_folder(),
             canary: (Ipv4Addr::LOCALHOST, PROXY_PORT).into(),
             landlock_optional: self.settings.landlock_optional,
         };
-        self.start(id, limits, door, None, |cgroup, held| launch::sandbox(spec, cgroup, held))
+        self.start(id, (limits, &bounds), door, None, |cgroup, held| {
+            let launched = launch::sandbox(spec, cgroup, held)?;
+            bounds.admit(launched.pid).map(|()| launched)
+        })
     }
 
     pub fn enlist(&mut self, id: SandboxId, container: Container, caller: User) -> Result<Handles> {
@@ -130,7 +136,8 @@ impl Sandboxes {
         }
         let theirs = self.hierarchy.of_process(pid)?;
         ensure!(theirs.members() == [pid], "the container does not have a cgroup2 group to itself");
-        self.start(id, Limits::default(), 0, Some((theirs, &pidfd)), |cgroup, held| {
+        let unlimited = (Limits::default(), &Bounds::default());
+        self.start(id, unlimited, 0, Some((theirs, &pidfd)), |cgroup, held| {
             launch::companion(container, pidfd.as_fd(), cgroup, held)
         })
     }
@@ -139,12 +146,13 @@ impl Sandboxes {
     fn start(
         &mut self,
         id: SandboxId,
-        limits: Limits,
+        (limits, bounds): (Limits, &Bounds),
         door: u32,
         container: Option<(Cgroup, &OwnedFd)>,
         spawn: impl FnOnce(&Cgroup, Held) -> keyfence_sandbox::Result<Launched>,
     ) -> Result<Handles> {
-        let cgroup = self.hierarchy.create(&format!("{}{id}", self.prefix), limits)?;
+        let cgroup =
+            self.hierarchy.create_within(bounds, &format!("{}{id}", self.prefix), limits)?;
         let target = container.as_ref().map_or(&cgroup, |(theirs, _)| theirs);
         let mut record = Record {
             pid: 0,

@@ -2,4 +2,5 @@
 
 mod adoption;
 mod limits;
+mod members;
 mod store;

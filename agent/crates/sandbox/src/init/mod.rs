@@ -74,6 +74,7 @@ fn build(spec: &Spec) -> Outcome {
     std::env::set_current_dir(&spec.plan.workdir).doing(format_args!("enter {workdir}"))?;
 
     privilege::become_user(&spec.plan.user)?;
+    spec.rlimits.apply()?;
     if !landlock::restrict(&rules, Some("/".as_ref()), true)? {
         if !spec.landlock_optional {
             return Err(Error::new(landlock::MISSING));
