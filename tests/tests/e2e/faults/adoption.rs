@@ -123,3 +123,31 @@ for hook in range(31):
     agent.ok("logs dev --denied").stdout_has("untagged");
     assert_eq!(api.connections(), 0);
 }
+
+#[test]
+fn a_sandbox_that_does_not_answer_refuses_an_attach_but_never_a_detach() {
+    requires!(root, "curl");
+    let api = key_checker();
+    let agent = Agent::builder().upstream(&api).start();
+    let own = agent.work_file("own", std::fs::read(CURL).unwrap());
+    keyfence_tests::Command::new("chmod").args(["+x", &own]).run().success();
+    agent.add_api_provider(&own);
+    agent.idle_sandbox("dev", &[]);
+    let socket = agent.ok("sandbox get dev --output json").json()["socket"].clone();
+    let (socket, away) = (socket.as_str().unwrap(), agent.folder().join("away.sock"));
+    let fetch = || agent.exec("dev", [&own, "-sS", "https://api.test/"]).run();
+
+    std::fs::rename(socket, &away).unwrap();
+    let attach = agent.keyfence(["provider", "attach", "dev", "--provider", "api"]);
+    attach.clone().run().failure().stderr_has("did not answer");
+    std::fs::rename(&away, socket).unwrap();
+    attach.run().success();
+    assert_eq!(fetch().stdout, "key");
+
+    std::fs::rename(socket, &away).unwrap();
+    agent.ok("policy update dev --add-endpoint other.test:443 --binary /usr/bin/wget");
+    agent.ok("provider detach dev --provider api");
+    std::fs::rename(&away, socket).unwrap();
+    fetch().stdout_has("destination_not_allowed");
+    agent.ok("logs dev").stdout_has("the sandbox did not answer");
+}

@@ -40,6 +40,7 @@ impl Agent {
         record.providers.extend(names.iter().cloned());
         let context = self.context(&record)?;
         let change = self.prepare(sandbox, record, &context).await?;
+        change.heard.require()?;
         self.check_sources(&change.record, &change.sources()).await?;
         self.commit_one(change, &Cause::new(caller, Action::Attach, "provider", &names.join(",")))?;
         let attached =

@@ -30,6 +30,30 @@ pub struct Change {
     pub(super) sandbox: Arc<Sandbox>,
     pub(super) record: Record,
     snapshot: Snapshot,
+    pub(super) heard: Heard,
+}
+
+/// Whether a sandbox answered all that it was asked about its binaries.
+///
+/// Silence is stored as "nothing was there", and never asked about again: by then the sandbox could
+/// have put anything in their place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Heard {
+    All,
+    NotAll,
+}
+
+impl Heard {
+    /// For a change that only grants. One that takes something away cannot wait on the sandbox.
+    pub fn require(self) -> Result<()> {
+        match self {
+            Self::All => Ok(()),
+            Self::NotAll => Err(Failure::conflict(
+                "the sandbox did not answer when asked about the listed binaries, so nothing was \
+                 changed; try again",
+            )),
+        }
+    }
 }
 
 impl Change {
@@ -91,9 +115,13 @@ impl Agent {
         Arc::new(Inside { warden: self.warden.clone(), id: record.id.clone() })
     }
 
-    /// Also notes in `record` what it had to look up in the sandbox. A sandbox that will not answer
-    /// cannot block a change: what is unknown grants nothing.
-    pub(super) async fn compose(&self, record: &mut Record, context: &Context) -> Result<Snapshot> {
+    /// Also notes in `record` what it had to look up in the sandbox. What is unknown grants nothing.
+    pub(super) async fn compose(
+        &self,
+        record: &mut Record,
+        context: &Context,
+    ) -> Result<(Snapshot, Heard)> {
+        let mut heard = Heard::All;
         let (inside, layers) = (self.inside(record), context.layers(record));
         let routed: Vec<_> = context
             .providers
@@ -114,7 +142,11 @@ impl Agent {
             .map(str::to_owned)
             .collect();
         if !new.is_empty() {
-            let mut found = inside.examine(new.clone()).await.into_iter().flatten();
+            let answer = inside.examine(new.clone()).await;
+            if answer.is_none() {
+                heard = Heard::NotAll;
+            }
+            let mut found = answer.into_iter().flatten();
             for path in new {
                 let target =
                     found.next().flatten().map_or_else(|| path.clone(), |found| found.real);
@@ -145,8 +177,8 @@ impl Agent {
         let engine =
             if record.learn && layers.global.is_none() { engine.learning() } else { engine };
 
-        let pins = pin(&mut record.pins, &patterns, &inside).await;
-        Ok(Snapshot::new(engine, global.unwrap_or(own), pins))
+        let pins = pin(&mut record.pins, &patterns, &inside, &mut heard).await;
+        Ok((Snapshot::new(engine, global.unwrap_or(own), pins), heard))
     }
 
     pub(super) async fn prepare(
@@ -156,8 +188,8 @@ impl Agent {
         context: &Context,
     ) -> Result<Change> {
         record.revision += 1;
-        let snapshot = self.compose(&mut record, context).await?;
-        Ok(Change { sandbox: sandbox.clone(), record, snapshot })
+        let (snapshot, heard) = self.compose(&mut record, context).await?;
+        Ok(Change { sandbox: sandbox.clone(), record, snapshot, heard })
     }
 
     /// Prepares every sandbox that uses one of these providers, each given with its owner, to use the
@@ -214,11 +246,18 @@ impl Agent {
             changes.iter().try_for_each(|(_, change)| cause.store(writer, &change.record))?;
             also(writer)
         })?;
-        for (gate, Change { sandbox, record, snapshot }) in changes {
+        for (gate, Change { sandbox, record, snapshot, heard }) in changes {
             gate.apply(snapshot);
             sandbox.advice.prune(&gate.snapshot().engine);
+            let caveat = match heard {
+                Heard::All => "",
+                Heard::NotAll => {
+                    "; the sandbox did not answer, so a newly listed link or writable binary counts \
+                     for nothing until it is removed and listed again"
+                }
+            };
             sandbox.log(audit::Change {
-                detail: Some(format!("revision {}", record.revision)),
+                detail: Some(format!("revision {}{caveat}", record.revision)),
                 ..cause.0.clone()
             });
             *sandbox.record.lock() = Arc::new(record);
@@ -258,6 +297,7 @@ async fn pin(
     known: &mut Pins,
     patterns: &[BinaryPattern],
     inside: &Inside,
+    heard: &mut Heard,
 ) -> BTreeMap<String, String> {
     known.retain(|known, _| patterns.iter().any(|pattern| pattern.as_str() == known));
     let new: Vec<_> =
@@ -266,7 +306,10 @@ async fn pin(
         let found = inside
             .pin(new.iter().map(|pattern| pattern.as_str().to_owned()).collect())
             .await
-            .unwrap_or_default();
+            .unwrap_or_else(|| {
+                *heard = Heard::NotAll;
+                Vec::new()
+            });
         for pattern in new {
             let matched = found.iter().filter(|pin| pattern.matches(&pin.path));
             known.insert(

@@ -225,7 +225,8 @@ impl Agent {
             let mut ready = outcome(handles.outcome.take()).await?.map_err(Failure::invalid)?;
             notices.append(&mut ready.notices);
             complete(&mut record, ready);
-            let snapshot = self.compose(&mut record, &context).await?;
+            let (snapshot, heard) = self.compose(&mut record, &context).await?;
+            heard.require()?;
             self.check_sources(&record, &snapshot.credentials.source_files()).await?;
             let findings = self.new_risks(None, &record, &context, record.prove).await?;
 
@@ -368,7 +369,7 @@ impl Agent {
 
     async fn adopt(self: &Arc<Self>, mut record: Record) -> Result<()> {
         let context = self.context(&record)?;
-        let snapshot = self.compose(&mut record, &context).await?;
+        let (snapshot, _) = self.compose(&mut record, &context).await?;
         let handles = self.warden.handles(Request::Reopen(record.id.clone()), None).await?;
         self.serve(record, snapshot, handles, Lifecycle::Adopted).map(drop)
     }
