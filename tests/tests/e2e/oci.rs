@@ -324,3 +324,48 @@ fn the_wrapper_gives_annotations_only_what_the_operator_lists_and_confines_exec(
     agent.ok(&format!("sandbox delete {}", bundle.id));
     container.wait().failure();
 }
+
+#[test]
+fn a_mistake_in_the_settings_stops_only_the_making_of_confined_containers() {
+    requires!(root, RUNC, "/usr/bin/crun", "curl");
+    let agent = Agent::start();
+    agent.add_api_provider(FETCH);
+    // The operator's runtime, told apart from the default by what it notes.
+    let (real, calls) = (runtimes().pop().unwrap(), agent.folder().join("calls"));
+    let noting = format!("#!/bin/sh\necho \"$3\" >> {}\nexec {real} \"$@\"\n", calls.display());
+    let runtime = agent.file("runtime", noting);
+    let settle = |rest: &str| {
+        agent.file("keyfence/etc/agent.yaml", format!("containers: {{runtime: {runtime}, {rest}"))
+    };
+    let bundle = |annotations: Value| {
+        let bundle = Bundle::new(&agent, real, &["bash"]);
+        build_image(&bundle.root(), &SHELL_IMAGE);
+        bundle.edit(|config| config["annotations"] = annotations);
+        bundle
+    };
+    let (plain, confined) = (bundle(json!({})), bundle(json!({ "io.keyfence.providers": "api" })));
+
+    for mistake in ["provders: [api]}", "providers: [api}"] {
+        settle("providers: [api]}");
+        let container = confined.wrapped("run").spawn();
+        eventually("it runs", || confined.runtime("state").run().stdout.contains("running"));
+        settle(mistake);
+        fs::write(&calls, "").unwrap();
+
+        let private = confined.wrapped("exec").args(["cat", "/private"]).run();
+        private.failure().stderr_has("Permission denied");
+        confined.wrapped("kill").arg("KILL").run().success();
+        container.wait().failure();
+        confined.wrapped("delete --force").run().success();
+        let outside = plain.wrapped("run").stdin("cat /private").run();
+        outside.stdout_has("outside the policy").stderr_has("agent.yaml:1");
+        confined
+            .wrapped("run")
+            .stdin("echo started")
+            .run()
+            .failure()
+            .stderr_has("agent.yaml:1")
+            .never_shows("started");
+        assert_eq!(fs::read_to_string(&calls).unwrap(), "state\nexec\nkill\ndelete\nrun\n");
+    }
+}

@@ -3,6 +3,7 @@
 mod bundle;
 mod hook;
 mod runtime;
+mod settings;
 mod spec;
 
 use std::{ffi::OsString, path::PathBuf};

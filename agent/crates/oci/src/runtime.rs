@@ -4,19 +4,21 @@
 use std::{
     convert::Infallible,
     ffi::{OsStr, OsString},
+    io::Write,
     os::unix::process::CommandExt,
-    path::{Path, PathBuf},
+    path::Path,
     process::Command,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use keyfence_api::{Access, Containers, Paths};
-use keyfence_cli::{client::Client, read_policy};
+use keyfence_cli::{client::Client, output::notice, read_policy};
 use keyfence_sandbox::accounts;
 
 use super::{
     bundle::{self, Order},
     hook::State,
+    settings::Settings,
     spec::{self, read_json, write_json},
 };
 
@@ -76,22 +78,22 @@ fn value<'a>(options: &[(&str, Option<&'a str>)], names: [&str; 2]) -> Option<&'
 }
 
 pub fn run(paths: &Paths, arguments: Vec<OsString>) -> Result<()> {
-    let (global, _) = options(&arguments, 0);
     let Err(error) = wrap(paths, &arguments);
-    // containerd shows the user only what is in this file.
-    if let Some(log) = value(&global, ["--log"; 2]) {
-        let entry = serde_json::json!({ "level": "error", "msg": format!("keyfence: {error:#}") });
-        let file = std::fs::File::options().append(true).create(true).open(log);
-        let _ = file.and_then(|mut file| {
-            std::io::Write::write_all(&mut file, format!("{entry}\n").as_bytes())
-        });
-    }
+    log(&arguments, "error", &format!("{error:#}"));
     Err(error)
 }
 
+/// Writes to the runtime's log, and tells whether it has one. containerd shows the user only what is
+/// in that file.
+fn log(arguments: &[OsString], level: &str, message: &str) -> bool {
+    let Some(log) = value(&options(arguments, 0).0, ["--log"; 2]) else { return false };
+    let entry = serde_json::json!({ "level": level, "msg": format!("keyfence: {message}") });
+    let file = std::fs::File::options().append(true).create(true).open(log);
+    file.and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes())).is_ok()
+}
+
 fn wrap(paths: &Paths, arguments: &[OsString]) -> Result<Infallible> {
-    let settings = Containers::load(paths)?;
-    let runtime = settings.runtime.clone().map_or_else(find_runtime, Ok)?;
+    let Settings { runtime, containers } = Settings::load(paths)?;
     let (_, verb) = options(arguments, 0);
     let mut passed = arguments.to_vec();
     match arguments.get(verb).and_then(|verb| verb.to_str()) {
@@ -103,7 +105,15 @@ fn wrap(paths: &Paths, arguments: &[OsString]) -> Result<Infallible> {
                 value(&given, ["--config", "-f"]).is_none(),
                 "only a bundle's own config.json is supported"
             );
-            prepare(paths, &settings, value(&given, ["--bundle", "-b"]).unwrap_or(".").as_ref())?;
+            // Said only here, since engines parse all that some other verbs print.
+            let mistake = containers.as_ref().err().map(|error| format!("{error:#}"));
+            prepare(paths, containers, value(&given, ["--bundle", "-b"]).unwrap_or(".").as_ref())?;
+            if let Some(mistake) = mistake {
+                let warning = format!("{mistake}; going on with {}", runtime.display());
+                if !log(arguments, "warning", &warning) {
+                    notice(warning);
+                }
+            }
         }
         Some("exec") => confine_exec(paths, &runtime, verb, &mut passed)?,
         _ => {}
@@ -112,23 +122,14 @@ fn wrap(paths: &Paths, arguments: &[OsString]) -> Result<Infallible> {
         .with_context(|| format!("cannot run {}", runtime.display()))
 }
 
-fn find_runtime() -> Result<PathBuf> {
-    let folders = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin"];
-    let mut candidates = ["runc", "crun"]
-        .into_iter()
-        .flat_map(|name| folders.map(|folder| Path::new(folder).join(name)));
-    candidates
-        .find(|path| path.exists())
-        .context("found neither runc nor crun; set `containers.runtime` in the agent's config")
-}
-
-fn prepare(paths: &Paths, settings: &Containers, bundle: &Path) -> Result<()> {
+fn prepare(paths: &Paths, settings: Result<Containers>, bundle: &Path) -> Result<()> {
     let config = spec::Config::read(bundle)?;
     let annotation = |name: &str| config.text(&format!("/annotations/{name}")).map(str::trim);
     let (providers, policy) = (annotation(PROVIDERS), annotation(POLICY));
     if providers.is_none() && policy.is_none() {
         return Ok(());
     }
+    let settings = settings?;
     let providers: Vec<String> = providers
         .unwrap_or_default()
         .split(',')
