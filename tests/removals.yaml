@@ -103,7 +103,7 @@
 - name: masking
   guarantee: no secret
   edits:
-    - file: agent/crates/proxy/src/http/exchange.rs
+    - file: agent/crates/proxy/src/http/forward.rs
       text: injection.masker().cloned()
       replacement: injection.masker().cloned().filter(|_| false)
   tests: [providers::injection::an_echoed_secret_is_masked_in_headers_and_across_chunks]
@@ -111,7 +111,7 @@
 - name: untagged
   guarantee: kernel names the binary
   edits:
-    - file: agent/crates/proxy/src/gate.rs
+    - file: agent/crates/proxy/src/accept.rs
       text: self.tags.take(self.namespace, client)
       replacement: |
         self.tags.take(self.namespace, client).or_else(|| {

@@ -1,37 +1,23 @@
-//! One sandbox's way out: its listeners, its snapshot, and everything that is cached or counted for
-//! it. Nothing here is shared with another sandbox.
+//! One sandbox's way out: its snapshot, and everything that is cached or counted for it. Nothing
+//! here is shared with another sandbox.
 
-use std::{
-    io,
-    net::{SocketAddr, TcpListener, TcpStream, UdpSocket},
-    os::fd::OwnedFd,
-    sync::Arc,
-    time::Duration,
-};
+use std::{io, net::SocketAddr, os::fd::OwnedFd, sync::Arc};
 
 use arc_swap::ArcSwap;
 use keyfence_audit::Log;
 use keyfence_capture::{Namespace, Tags};
 use keyfence_policy::{Admission, Denial, Permit};
-use keyfence_sandbox::net::SOCKETS_PER_FAMILY;
-use tokio::{
-    io::{Interest, unix::AsyncFd},
-    sync::{OwnedSemaphorePermit, Semaphore},
-};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Proxy, Snapshot, View,
     authority::Leaves,
-    dns::{self, Names},
-    flow::{self, Flow},
-    identity::Identities,
-    refusal::Refusal,
+    dns::Names,
+    identity::{Identities, View},
+    proxy::Proxy,
+    snapshot::Snapshot,
     upstream::Pool,
 };
-
-/// How long to wait before accepting again when descriptors have run out.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Is told what the policy decided, so that it can suggest or learn a better one.
 pub trait Watcher: Send + Sync {
@@ -61,15 +47,15 @@ pub struct Gate {
     pub(crate) proxy: Arc<Proxy>,
     pub(crate) name: String,
     snapshot: ArcSwap<Snapshot>,
-    namespace: Namespace,
-    tags: Arc<Tags>,
+    pub(crate) namespace: Namespace,
+    pub(crate) tags: Arc<Tags>,
     pub(crate) names: Names,
     pub(crate) identities: Identities,
     pub(crate) leaves: Leaves,
     pub(crate) pool: Arc<Pool>,
     pub(crate) watcher: Arc<dyn Watcher>,
     pub(crate) log: Log,
-    connections: Arc<Semaphore>,
+    pub(crate) connections: Arc<Semaphore>,
     pub(crate) requests: Arc<Semaphore>,
     pub(crate) websockets: Arc<Semaphore>,
     pub(crate) buffered: Arc<Semaphore>,
@@ -77,8 +63,11 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// Starts serving the sandbox.
-    pub fn open(proxy: &Arc<Proxy>, opening: Opening) -> io::Result<Arc<Self>> {
+    /// Also returns the sockets, on which nobody listens yet.
+    pub(crate) fn new(
+        proxy: &Arc<Proxy>,
+        opening: Opening,
+    ) -> io::Result<(Arc<Self>, Vec<OwnedFd>)> {
         let Opening { name, snapshot, sockets, tags, names, view, watcher, log } = opening;
         let namespace = Namespace::of(sockets.first().ok_or(io::ErrorKind::InvalidInput)?)?;
         let semaphore =
@@ -101,16 +90,7 @@ impl Gate {
             buffered: semaphore(proxy.limits.buffered_bytes.get() as usize),
             closed: CancellationToken::new(),
         });
-        for (index, socket) in sockets.into_iter().enumerate() {
-            rustix::io::ioctl_fionbio(&socket, true)?;
-            match index % SOCKETS_PER_FAMILY {
-                0 => gate.keep(gate.clone().accept(socket.into(), Self::on_connection)),
-                1 => gate.keep(gate.clone().accept(socket.into(), Self::on_dns_connection)),
-                _ => gate.keep(gate.clone().answer_lookups(socket.into())),
-            }
-        }
-        gate.keep(gate.pool.clone().expire_idle());
-        Ok(gate)
+        Ok((gate, sockets))
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -132,88 +112,8 @@ impl Gate {
         self.namespace
     }
 
-    fn keep(&self, task: impl Future<Output = io::Result<()>> + Send + 'static) {
-        let (name, task) = (self.name.clone(), self.closed.clone().run_until_cancelled_owned(task));
-        self.proxy.threads.spawn_idle(async move {
-            if let Some(Err(error)) = task.await {
-                tracing::error!("sandbox '{name}' has lost its network: {error}");
-            }
-        });
-    }
-
-    fn spawn<T>(&self, task: impl Future<Output = T> + Send + 'static) {
-        // Each poll takes the token's lock, so threads must not share one.
-        let task = self.closed.child_token().run_until_cancelled_owned(task);
-        self.proxy.threads.spawn(async move { drop(task.await) });
-    }
-
-    async fn accept(
-        self: Arc<Self>,
-        listener: TcpListener,
-        handle: fn(&Arc<Self>, TcpStream, SocketAddr),
-    ) -> io::Result<()> {
-        // Plain sockets, because each is registered only on the thread that will serve it.
-        #[expect(
-            deprecated,
-            reason = "it is unsound only for a type that does not own its descriptor"
-        )]
-        let listener = AsyncFd::with_interest(listener, Interest::READABLE)?;
-        loop {
-            match listener.async_io(Interest::READABLE, TcpListener::accept).await {
-                Ok((socket, client)) if socket.set_nonblocking(true).is_ok() => {
-                    handle(&self, socket, client)
-                }
-                _ => tokio::time::sleep(ACCEPT_PAUSE).await,
-            }
-            tokio::task::consume_budget().await;
-        }
-    }
-
-    fn on_connection(self: &Arc<Self>, socket: TcpStream, client: SocketAddr) {
-        let tagged = self.tags.take(self.namespace, client);
-        // A connection that has been reset may have handed its port, and so the tag, to another.
-        if socket.peer_addr().is_err() {
-            return;
-        }
-        let Some(tagged) = tagged else { return self.turn_away(None, &Refusal::Untagged) };
-        let Some(permit) = self.room_for_connection() else {
-            return self.turn_away(Some(tagged.destination), &Refusal::Limit("connections"));
-        };
-        let gate = self.clone();
-        self.spawn(async move {
-            let socket = tokio::net::TcpStream::from_std(socket)?;
-            socket.set_nodelay(true)?;
-            flow::serve(Flow::new(gate, tagged, permit).await, socket).await;
-            io::Result::Ok(())
-        });
-    }
-
-    fn turn_away(&self, address: Option<SocketAddr>, refusal: &Refusal) {
-        let host = address.map_or("unknown".into(), |address| self.host_at(address));
-        let port = address.map_or(0, |address| address.port());
-        let decision = refusal.decision(&self.name);
-        self.log.record(keyfence_audit::Connection { caller: None, host, port, decision });
-    }
-
     /// The name that the sandbox looked up to get this address, or else the address.
     pub(crate) fn host_at(&self, address: SocketAddr) -> Arc<str> {
         self.names.name_of(address.ip()).unwrap_or_else(|| address.ip().to_string().into())
-    }
-
-    fn room_for_connection(&self) -> Option<OwnedSemaphorePermit> {
-        self.connections.clone().try_acquire_owned().ok()
-    }
-
-    fn on_dns_connection(self: &Arc<Self>, socket: TcpStream, _: SocketAddr) {
-        let (gate, Some(permit)) = (self.clone(), self.room_for_connection()) else { return };
-        self.spawn(async move {
-            let _permit = permit;
-            dns::serve_stream(tokio::net::TcpStream::from_std(socket)?, &gate.names).await
-        });
-    }
-
-    async fn answer_lookups(self: Arc<Self>, socket: UdpSocket) -> io::Result<()> {
-        dns::serve_datagrams(&tokio::net::UdpSocket::from_std(socket)?, &self.names).await;
-        Ok(())
     }
 }

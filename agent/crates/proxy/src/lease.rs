@@ -13,11 +13,15 @@ use std::{
 
 use tokio::sync::futures::OwnedNotified;
 
-use crate::{Snapshot, flow::Flow, refusal::Refusal};
+use crate::{refusal::Refusal, snapshot::Snapshot};
 
 /// Something that was allowed, and can be judged again.
 pub trait Claim: Send + Sync {
-    fn flow(&self) -> &Flow;
+    /// The snapshot that is in force now.
+    fn current(&self) -> Arc<Snapshot>;
+
+    /// Logs why it ended.
+    fn report(&self, refusal: &Refusal);
 
     fn holds_under(&self, snapshot: &Snapshot) -> bool;
 }
@@ -36,7 +40,7 @@ impl Lease {
 
     fn check(&mut self) -> Result<(), Refusal> {
         while self.snapshot.is_superseded() {
-            let current = self.claim.flow().gate.snapshot();
+            let current = self.claim.current();
             if !self.claim.holds_under(&current) {
                 return Err(Refusal::Revoked);
             }
@@ -47,8 +51,7 @@ impl Lease {
 
     /// Logs the end of something that was already under way.
     pub fn report(&self, refusal: &Refusal) {
-        let flow = self.claim.flow();
-        flow.record(flow.note(refusal));
+        self.claim.report(refusal);
     }
 
     /// Polls `work` only while the claim holds, and wakes the task when that may have changed.

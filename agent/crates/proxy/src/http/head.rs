@@ -12,7 +12,7 @@ use http::{
 };
 use keyfence_policy::Destination;
 
-use super::Session;
+use super::session::Session;
 use crate::refusal::Refusal;
 
 static HOP_BY_HOP: [HeaderName; 11] = [

@@ -1,38 +1,34 @@
 //! Serves an inspected connection: terminates TLS, and hands each request to [`exchange`].
 
 mod activity;
-mod body;
+mod decide;
 mod exchange;
+mod forward;
 pub mod framing;
 mod head;
+mod inject;
+mod labels;
 mod payload;
 mod permitted;
 mod record;
+mod respond;
+mod session;
 mod websocket;
 
-use std::{
-    convert::Infallible,
-    pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-};
+use std::{convert::Infallible, sync::Arc};
 
-use activity::Activity;
-pub use body::Body;
 use boring::ssl::NameType;
 use hyper::{
     server::conn::{http1, http2},
     service::service_fn,
 };
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use parking_lot::Mutex;
+use session::Session;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_boring::SslStreamBuilder;
 
 use crate::{
-    flow::{Flow, Greeting},
+    flow::Flow,
     io::{Stream, Wire},
     limits::{HEAD_BYTES, STREAMS_PER_CONNECTION},
     refusal::Refusal,
@@ -40,17 +36,13 @@ use crate::{
 
 const WINDOW: u32 = 1 << 20;
 
-/// What the requests on one connection have in common.
-pub struct Session {
-    flow: Arc<Flow>,
-    tls: bool,
-    server_name: Option<String>,
-    /// See [`framing`].
-    ambiguous: Arc<AtomicBool>,
-    activity: Activity,
-    labels: Mutex<Option<record::Labels>>,
-    /// Why the connection was refused, until a request has come that can be told.
-    refused: Mutex<Option<Refusal>>,
+/// How a client opens a connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Greeting {
+    Tls,
+    Http1,
+    /// HTTP/2 without TLS, as gRPC speaks it.
+    Http2,
 }
 
 pub async fn serve(
@@ -67,17 +59,9 @@ pub async fn serve(
     };
     let (stream, server_name) = match opened {
         Ok(opened) => opened,
-        Err(failure) => return flow.record(flow.note(&refused.unwrap_or(failure))),
+        Err(failure) => return flow.refuse(&refused.unwrap_or(failure)),
     };
-    let session = Arc::new(Session {
-        flow,
-        tls,
-        server_name,
-        ambiguous: Arc::default(),
-        activity: Activity::new(),
-        labels: Mutex::default(),
-        refused: Mutex::new(refused),
-    });
+    let session = Arc::new(Session::new(flow, tls, server_name, refused));
     let service = service_fn(|request| {
         let session = session.clone();
         async move { Ok::<_, Infallible>(exchange::answer(&session, request).await) }
@@ -105,7 +89,7 @@ pub async fn serve(
         .filter(hyper::Error::is_parse)
         .map(|error| Refusal::NotHttp(error.to_string()));
     if let Some(refusal) = session.refused.lock().take().or(unparsed) {
-        session.flow.record(session.flow.note(&refusal));
+        session.flow.refuse(&refusal);
     }
 }
 
@@ -130,27 +114,4 @@ async fn terminate(flow: &Flow, socket: TcpStream) -> Result<(Stream, Option<Str
         .servername_raw(NameType::HOST_NAME)
         .map(|name| String::from_utf8_lossy(name).into_owned());
     Ok((Stream::tls(stream), name))
-}
-
-impl Session {
-    /// Drives `connection`, and asks it to `close` once it has been idle for too long.
-    async fn serve_until_idle<C: Future<Output = hyper::Result<()>>>(
-        &self,
-        mut connection: Pin<Box<C>>,
-        close: impl FnOnce(Pin<&mut C>),
-    ) -> hyper::Result<()> {
-        let patience = self.flow.gate.proxy.limits.header_time();
-        tokio::select! {
-            biased;
-            served = &mut connection => served,
-            () = self.activity.fall_idle(patience) => {
-                close(connection.as_mut());
-                timeout(patience, connection).await.unwrap_or(Ok(()))
-            }
-        }
-    }
-
-    fn saw_ambiguous_framing(&self) -> bool {
-        self.ambiguous.swap(false, Relaxed)
-    }
 }

@@ -8,8 +8,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
-use super::Body;
-use crate::{Gate, lease::Lease, limits::BODY_TIME, refusal::Refusal};
+use crate::{body::Body, gate::Gate, lease::Lease, limits::BODY_TIME, refusal::Refusal};
 
 /// How long the body of a refused request is read, so that its sender gets to see the refusal.
 const DRAIN_TIME: Duration = Duration::from_secs(5);
@@ -83,11 +82,11 @@ impl Payload {
         self.read = body;
     }
 
-    pub fn take(&mut self, lease: &Lease) -> Body {
-        let read = std::mem::take(&mut self.read);
+    pub fn take(&mut self, lease: &Lease) -> Body<Incoming> {
+        let read = Body::whole(std::mem::take(&mut self.read));
         match self.rest.take() {
-            Some(rest) => Body::request(read, rest, lease.clone()),
-            None => Body::whole(read),
+            Some(rest) => read.followed_by(rest, lease.clone(), None),
+            None => read,
         }
     }
 

@@ -3,34 +3,17 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use bytes::Bytes;
-use http::Uri;
-use keyfence_policy::{self as policy, Destination};
-use keyfence_provider::{Holder, Injection, Route};
+use keyfence_policy::Destination;
+use keyfence_provider::{Holder, Injection};
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::activity::Busy;
+use super::{decide::Question, session::Slot};
 use crate::{
-    Snapshot,
     flow::{Flow, Standing},
     lease::Claim,
     refusal::Refusal,
+    snapshot::Snapshot,
 };
-
-/// Counts a request against the sandbox's limit, and keeps its connection from seeming idle.
-type Slot = (OwnedSemaphorePermit, Busy);
-
-/// What was put to the policy and the credentials.
-pub struct Question {
-    pub request: policy::Request,
-    pub body: Option<Bytes>,
-    /// Before any secret went in.
-    pub uri: Uri,
-    /// Whether the upstream is reached over TLS.
-    pub tls: bool,
-    pub route: Option<Route>,
-}
 
 pub struct Permitted {
     pub flow: Arc<Flow>,
@@ -75,8 +58,12 @@ impl Permitted {
 }
 
 impl Claim for Permitted {
-    fn flow(&self) -> &Flow {
-        &self.flow
+    fn current(&self) -> Arc<Snapshot> {
+        self.flow.gate.snapshot()
+    }
+
+    fn report(&self, refusal: &Refusal) {
+        self.flow.refuse(refusal);
     }
 
     fn holds_under(&self, snapshot: &Snapshot) -> bool {

@@ -3,11 +3,11 @@
 use std::{borrow::Cow, sync::Arc, time::Instant};
 
 use http::{Method, StatusCode, request::Parts};
-use keyfence_audit::{self as audit, Decision, Verdict};
-use keyfence_policy::{Layer, Permit};
+use keyfence_audit::{self as audit, Decision};
+use keyfence_policy::Permit;
 use keyfence_provider::Injection;
 
-use super::Session;
+use super::{labels::Labels, session::Session};
 
 /// Written on drop, so that a client that leaves early is logged too.
 pub struct Record<'a> {
@@ -18,14 +18,6 @@ pub struct Record<'a> {
     pub decision: Option<Decision>,
     injected: Option<Arc<[audit::Injection]>>,
     pub status: Option<StatusCode>,
-}
-
-/// What a connection's last allowed request was logged with. The next nearly always shares it, and
-/// memory that another thread frees is the dearest kind to allocate.
-pub struct Labels {
-    layer: Layer,
-    decision: Decision,
-    injected: Arc<[audit::Injection]>,
 }
 
 impl<'a> Record<'a> {
@@ -45,27 +37,9 @@ impl<'a> Record<'a> {
     pub fn allow(&mut self, permit: &Permit, injection: &Injection) {
         let mut last = self.session.labels.lock();
         last.take_if(|labels| !labels.fit(permit, injection));
-        let labels = last.get_or_insert_with(|| Labels {
-            layer: permit.layer().clone(),
-            decision: self.session.flow.allow(permit),
-            injected: Arc::from_iter(injection.used().map(|(provider, credential)| {
-                audit::Injection { provider: provider.into(), credential: credential.into() }
-            })),
-        });
+        let labels = last.get_or_insert_with(|| Labels::new(&self.session.flow, permit, injection));
         (self.decision, self.injected) =
             (Some(labels.decision.clone()), Some(labels.injected.clone()));
-    }
-}
-
-impl Labels {
-    /// What audit mode let pass has a reason of its own each time.
-    fn fit(&self, permit: &Permit, injection: &Injection) -> bool {
-        let names = self.injected.iter().map(|used| (&*used.provider, &*used.credential));
-        self.decision.verdict == Verdict::Allowed
-            && permit.audited().is_none()
-            && self.decision.entry.as_deref() == Some(permit.entry())
-            && self.layer == *permit.layer()
-            && names.eq(injection.used())
     }
 }
 

@@ -18,7 +18,7 @@ use tokio_tungstenite::{
     },
 };
 
-use super::permitted::{Permitted, Question};
+use super::{decide::Question, permitted::Permitted};
 use crate::{
     lease::Lease,
     limits::{DIAL_TIME, MESSAGE_BYTES},

@@ -5,7 +5,7 @@ use keyfence_provider::Holder;
 use keyfence_sandbox::protocol::Pin;
 
 use super::{Identities, Identity, Program, Script};
-use crate::Snapshot;
+use crate::snapshot::Snapshot;
 
 const CHANGED: &str =
     "the sandbox can write it, and it is not what it was when the provider was attached";

@@ -15,7 +15,7 @@ use hyper::{
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use super::{Dialer, Guard, Target};
-use crate::{http::Body, limits::HEAD_BYTES, refusal::Refusal};
+use crate::{body::Body, limits::HEAD_BYTES, refusal::Refusal};
 
 /// Servers must allow 100. Staying below that, no request waits for another to end.
 const STREAMS: usize = 64;
@@ -33,15 +33,15 @@ pub struct Connection {
 }
 
 enum Sender {
-    Http1(http1::SendRequest<Body>),
+    Http1(http1::SendRequest<Body<Incoming>>),
     /// Each user holds a clone of the counter.
-    Http2(http2::SendRequest<Body>, Arc<()>),
+    Http2(http2::SendRequest<Body<Incoming>>, Arc<()>),
 }
 
 pub struct Failure {
     pub error: hyper::Error,
     /// The request, if none of it was sent.
-    pub unsent: Option<Request<Body>>,
+    pub unsent: Option<Request<Body<Incoming>>>,
 }
 
 impl Connection {
@@ -106,7 +106,7 @@ impl Connection {
     /// Sends a request that has only a path in its URI, and a `Host` header.
     pub async fn send(
         &mut self,
-        mut request: Request<Body>,
+        mut request: Request<Body<Incoming>>,
     ) -> Result<Response<Incoming>, Box<Failure>> {
         let sent = match &mut self.sender {
             Sender::Http1(sender) => {
@@ -125,7 +125,7 @@ impl Connection {
 }
 
 /// Each of these two undoes the other, since a request may be tried on a second connection.
-fn for_http1(request: &mut Request<Body>) {
+fn for_http1(request: &mut Request<Body<Incoming>>) {
     *request.version_mut() = Version::HTTP_11;
     if let Some(host) =
         request.uri().authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok())
@@ -153,7 +153,7 @@ fn for_http1(request: &mut Request<Body>) {
 }
 
 /// If this fails the URI has no authority, and hyper refuses the request.
-fn for_http2(request: &mut Request<Body>, tls: bool) -> io::Result<()> {
+fn for_http2(request: &mut Request<Body<Incoming>>, tls: bool) -> io::Result<()> {
     *request.version_mut() = Version::HTTP_2;
     let Some(host) = request.headers_mut().remove(HOST) else { return Ok(()) };
     let mut uri = std::mem::take(request.uri_mut()).into_parts();

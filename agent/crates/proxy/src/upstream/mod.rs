@@ -6,9 +6,11 @@ mod connection;
 mod dial;
 mod own;
 mod pool;
+mod reply;
 mod settings;
 
 pub use dial::{Dialer, Guard, Target};
 pub use own::OwnCalls;
-pub use pool::{Borrowed, Pool};
+pub use pool::Pool;
+pub use reply::Reply;
 pub use settings::{ConnectTo, Outbound, ParentProxy};

@@ -12,7 +12,7 @@ use keyfence_policy::{Caller, Destination, Engine, Layers};
 use keyfence_provider::{BoxFuture, Http, Unreachable};
 
 use super::{Dialer, Target, connection::Connection};
-use crate::{http::Body, refusal::Refusal};
+use crate::{body::Body, refusal::Refusal};
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const REPLY_BYTES: usize = 4 << 20;

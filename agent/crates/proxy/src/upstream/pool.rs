@@ -14,8 +14,8 @@ use hyper::body::Incoming;
 use keyfence_policy::Permit;
 use parking_lot::Mutex;
 
-use super::{Dialer, Guard, Target, connection::Connection};
-use crate::{http::Body, refusal::Refusal};
+use super::{Dialer, Guard, Reply, Target, connection::Connection};
+use crate::{body::Body, refusal::Refusal};
 
 const MOST_IDLE: usize = 256;
 const IDLE_TIME: Duration = Duration::from_secs(30);
@@ -51,15 +51,18 @@ impl Pool {
         permit: &Permit,
         tls: bool,
         http2: bool,
-        mut request: Request<Body>,
+        mut request: Request<Body<Incoming>>,
         dialled: &(dyn Fn(Option<IpAddr>) -> Result<(), Refusal> + Sync),
-    ) -> Result<(Response<Incoming>, Borrowed), Refusal> {
+    ) -> Result<Response<Reply>, Refusal> {
         let destination = permit.destination();
         let is_wanted = |target: &Target| {
             (target.tls, target.http2) == (tls, http2) && target.destination == *destination
         };
         let guard = |address| permit.check_address(address);
-        let borrowed = |connection| Borrowed { pool: self.clone(), connection };
+        let lend = |response: Response<Incoming>, connection| {
+            response
+                .map(|body| Reply { body, connection: Borrowed { pool: self.clone(), connection } })
+        };
 
         if let Some(mut connection) = self.take(is_wanted, &guard)
             && connection.is_ready().await
@@ -69,7 +72,7 @@ impl Pool {
             let spare = (request.method().is_idempotent() && request.body().is_end_stream())
                 .then(|| copy_head(&request));
             request = match connection.send(request).await {
-                Ok(response) => return Ok((response, borrowed(connection))),
+                Ok(response) => return Ok(lend(response, connection)),
                 Err(failure) => failure
                     .unsent
                     .or(spare)
@@ -84,7 +87,7 @@ impl Pool {
             self.put(shared);
         }
         match connection.send(request).await {
-            Ok(response) => Ok((response, borrowed(connection))),
+            Ok(response) => Ok(lend(response, connection)),
             Err(failure) => Err(Refusal::upstream(destination, &failure.error)),
         }
     }
@@ -135,7 +138,7 @@ impl Borrowed {
     }
 }
 
-fn copy_head(request: &Request<Body>) -> Request<Body> {
+fn copy_head(request: &Request<Body<Incoming>>) -> Request<Body<Incoming>> {
     let mut copy = Request::new(Body::empty());
     copy.method_mut().clone_from(request.method());
     copy.uri_mut().clone_from(request.uri());

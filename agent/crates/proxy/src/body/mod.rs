@@ -11,29 +11,35 @@ use http_body::{Frame, SizeHint};
 use hyper::body::Incoming;
 use keyfence_provider::{BodyMasker, Masker};
 
-use crate::{lease::Lease, upstream::Borrowed};
+use crate::lease::Lease;
 
-type Error = Box<dyn std::error::Error + Send + Sync>;
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
-#[derive(Default)]
-pub struct Body {
-    /// Frames that go before anything more is read.
-    ready: VecDeque<Frame<Bytes>>,
-    rest: Option<Box<Rest>>,
+/// Where a body's frames come from: a client, or an upstream.
+pub trait Source: http_body::Body<Data = Bytes, Error: Into<Error>> + Unpin + Sized {
+    /// For when it has been read to its end.
+    fn finish(self) {}
 }
 
-struct Rest {
-    source: Incoming,
+impl Source for Incoming {}
+
+pub struct Body<S> {
+    /// Frames that go before anything more is read.
+    ready: VecDeque<Frame<Bytes>>,
+    rest: Option<Box<Rest<S>>>,
+}
+
+struct Rest<S> {
+    source: S,
     lease: Lease,
     masker: Option<BodyMasker>,
     /// What the masker holds back still counts towards the length.
     unsent: Option<u64>,
-    connection: Option<Borrowed>,
 }
 
-impl Body {
+impl<S: Source> Body<S> {
     pub fn empty() -> Self {
-        Self::default()
+        Self::whole(Bytes::new())
     }
 
     pub fn whole(bytes: Bytes) -> Self {
@@ -43,32 +49,12 @@ impl Body {
         }
     }
 
-    /// `start`, and then `source` as it arrives, for as long as `lease` holds.
-    pub fn request(start: Bytes, source: Incoming, lease: Lease) -> Self {
-        Self::whole(start).followed_by(source, lease, None, None)
-    }
-
-    /// The same with secrets masked. At its end, the connection goes back to its pool.
-    pub fn response(
-        source: Incoming,
-        lease: Lease,
-        masker: Option<Masker>,
-        connection: Borrowed,
-    ) -> Self {
-        Self::empty().followed_by(source, lease, masker, Some(connection))
-    }
-
-    fn followed_by(
-        mut self,
-        source: Incoming,
-        lease: Lease,
-        masker: Option<Masker>,
-        connection: Option<Borrowed>,
-    ) -> Self {
+    /// Goes on with `source` as it arrives, with secrets masked, for as long as `lease` holds.
+    pub fn followed_by(mut self, source: S, lease: Lease, masker: Option<Masker>) -> Self {
         let masker = masker.map(Masker::body);
         let (ended, unsent) =
             (http_body::Body::is_end_stream(&source), http_body::Body::size_hint(&source).exact());
-        self.rest = Some(Box::new(Rest { source, lease, masker, unsent, connection }));
+        self.rest = Some(Box::new(Rest { source, lease, masker, unsent }));
         if ended {
             self.finish();
         }
@@ -78,9 +64,7 @@ impl Body {
     fn finish(&mut self) {
         let Some(rest) = self.rest.take() else { return };
         self.ready.extend(rest.masker.and_then(|mut masker| masker.finish()).map(Frame::data));
-        if let Some(connection) = rest.connection {
-            connection.give_back();
-        }
+        rest.source.finish();
     }
 
     /// Moves one frame of the source to `ready`.
@@ -89,7 +73,10 @@ impl Body {
         let polled = ready!(
             rest.lease.poll(cx, |cx| http_body::Body::poll_frame(Pin::new(&mut rest.source), cx))
         );
-        let frame = polled.inspect_err(|revoked| rest.lease.report(revoked))?.transpose()?;
+        let frame = polled
+            .inspect_err(|revoked| rest.lease.report(revoked))?
+            .transpose()
+            .map_err(Into::into)?;
         match frame.map(Frame::into_data) {
             Some(Ok(data)) => {
                 let before = self.ready.len();
@@ -123,7 +110,7 @@ fn length<'a>(frames: impl Iterator<Item = &'a Frame<Bytes>>) -> u64 {
     frames.filter_map(Frame::data_ref).map(|data| data.len() as u64).sum()
 }
 
-impl http_body::Body for Body {
+impl<S: Source> http_body::Body for Body<S> {
     type Data = Bytes;
     type Error = Error;
 

@@ -1,0 +1,81 @@
+//! Puts a request to the policy, which alone can give the permit that the later phases need.
+
+use bytes::Bytes;
+use http::{HeaderValue, Uri, header::HOST, request::Parts};
+use keyfence_policy::{self as policy, Destination, Permit};
+use keyfence_provider::Route;
+
+use super::{payload::Payload, session::Session};
+use crate::{
+    flow::{Flow, Standing},
+    refusal::Refusal,
+    upstream::Target,
+};
+
+pub struct Decided {
+    pub permit: Permit,
+    pub question: Question,
+}
+
+/// What was put to the policy and the credentials.
+pub struct Question {
+    pub request: policy::Request,
+    pub body: Option<Bytes>,
+    /// Before any secret went in.
+    pub uri: Uri,
+    /// Whether the upstream is reached over TLS.
+    pub tls: bool,
+    pub route: Option<Route>,
+}
+
+pub async fn decide(
+    session: &Session,
+    standing: &Standing,
+    head: &mut Parts,
+    payload: &mut Payload,
+) -> Result<Decided, Refusal> {
+    if session.flow.is_inference() {
+        return route(&session.flow, standing, head);
+    }
+    let (gate, snapshot) = (&session.flow.gate, &standing.snapshot);
+    let request = to_judge(head);
+    let admission =
+        standing.admission.as_ref().map_err(|denial| snapshot.engine.explain(denial, &request))?;
+    let body = match admission.body_limit(&request) {
+        Some(limit) => payload.buffer(limit, gate).await?,
+        None => None,
+    };
+    let permit = admission.decide(&request, body.as_deref())?;
+    gate.watcher.permitted(&permit);
+    let question = Question { request, body, uri: head.uri.clone(), tls: session.tls, route: None };
+    Ok(Decided { permit, question })
+}
+
+/// Readdresses a request for inference.local to its route's upstream, and decides on that.
+fn route(flow: &Flow, standing: &Standing, head: &mut Parts) -> Result<Decided, Refusal> {
+    let snapshot = &standing.snapshot;
+    let route = snapshot.credentials.routes().resolve(&standing.holder, head)?;
+    let target = Target {
+        destination: Destination::new(route.host(), route.port()),
+        tls: route.is_secure(),
+        http2: false,
+    };
+    let host = HeaderValue::try_from(target.authority())
+        .map_err(|_| Refusal::Malformed("its route has no host"))?;
+    head.headers.insert(HOST, host);
+    head.uri = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+
+    let request = to_judge(head);
+    let permit = snapshot.engine.permit_route(&flow.caller, &target.destination, &request, None)?;
+    let uri = head.uri.clone();
+    let question = Question { request, body: None, uri, tls: target.tls, route: Some(route) };
+    Ok(Decided { permit, question })
+}
+
+fn to_judge(head: &Parts) -> policy::Request {
+    policy::Request::new(
+        &head.method,
+        head.uri.path_and_query().map_or("", |path| path.as_str()),
+        &head.headers,
+    )
+}

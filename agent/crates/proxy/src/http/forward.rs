@@ -1,0 +1,59 @@
+//! Sends a permitted request upstream, under a lease.
+
+use std::sync::Arc;
+
+use http::{Request, Response, Version, request::Parts};
+use hyper::upgrade::OnUpgrade;
+use keyfence_policy::Permit;
+use keyfence_provider::{Injection, Masker};
+
+use super::{
+    decide::Decided,
+    payload::Payload,
+    permitted::Permitted,
+    session::{Session, Slot},
+};
+use crate::{flow::Standing, lease::Lease, refusal::Refusal, snapshot::Snapshot, upstream::Reply};
+
+/// A request under way, from its decision to the head of its response.
+pub struct Relay<'a> {
+    pub permit: Permit,
+    decided_under: &'a Snapshot,
+    pub claim: Arc<Permitted>,
+    pub lease: Lease,
+    pub masker: Option<Masker>,
+    /// The client's half of a WebSocket, if it asked for one.
+    pub upgrade: Option<OnUpgrade>,
+}
+
+impl<'a> Relay<'a> {
+    pub fn begin(
+        session: &Session,
+        standing: &'a Standing,
+        Decided { permit, question }: Decided,
+        injection: Injection,
+        slot: Slot,
+    ) -> Self {
+        let masker = injection.masker().cloned();
+        let claim = Permitted::new(&session.flow, standing, question, injection, slot);
+        let lease = Lease::new(claim.clone(), standing.snapshot.clone());
+        Self { permit, decided_under: &standing.snapshot, claim, lease, masker, upgrade: None }
+    }
+
+    pub async fn forward(
+        &mut self,
+        session: &Session,
+        mut head: Parts,
+        payload: &mut Payload,
+    ) -> Result<Response<Reply>, Refusal> {
+        let (question, pool) = (&self.claim.question, &session.flow.gate.pool);
+        self.upgrade = head.extensions.remove().filter(|_| question.request.is_upgrade());
+        let http2 = match question.tls {
+            true => self.upgrade.is_none(),
+            false => head.version == Version::HTTP_2 && !session.tls,
+        };
+        let request = Request::from_parts(head, payload.take(&self.lease));
+        let dialled = |address| self.claim.note_address(address, self.decided_under);
+        self.lease.guard(pool.forward(&self.permit, question.tls, http2, request, &dialled)).await?
+    }
+}

@@ -1,0 +1,27 @@
+//! Makes the client's response from the upstream's: masked, and streamed or upgraded.
+
+use http::{Response, StatusCode, Version};
+
+use super::{forward::Relay, head, websocket::WebSocket};
+use crate::{body::Body, refusal::Refusal, upstream::Reply};
+
+pub fn respond(relay: Relay<'_>, reply: Response<Reply>) -> Result<Response<Body<Reply>>, Refusal> {
+    let Relay { permit, claim, lease, masker, upgrade, .. } = relay;
+    let (mut head, body) = reply.into_parts();
+    let server_upgrade = head.extensions.remove();
+    // Among them is the reason phrase, which could echo a secret.
+    head.extensions.clear();
+    head.version = Version::HTTP_11;
+    head::strip(&mut head.headers);
+    masker.iter().for_each(|masker| masker.headers(&mut head.headers));
+    if head.status != StatusCode::SWITCHING_PROTOCOLS {
+        return Ok(Response::from_parts(head, Body::empty().followed_by(body, lease, masker)));
+    }
+    let (Some(client), Some(server)) = (upgrade, server_upgrade) else {
+        let cause = "it switched protocols unasked".to_owned();
+        return Err(Refusal::Upstream { destination: permit.destination().clone(), cause });
+    };
+    head::mark_websocket(&mut head.headers);
+    WebSocket { claim, lease, masker }.spawn(client, server);
+    Ok(Response::from_parts(head, Body::empty()))
+}
