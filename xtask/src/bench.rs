@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::cargo::{END_TO_END, Workspace};
+use crate::cargo::Workspace;
 use crate::setup;
 use crate::shell::{Run, announce, as_root, root, target_folder};
 
@@ -12,8 +12,7 @@ pub fn run(options: &[&str]) -> Result<()> {
     setup::debian(&[setup::BUILD, setup::DEMO, PACKAGES])?;
     let workspace = Workspace::default();
     let keyfence = workspace.release_binary()?;
-    // The test is named only to get the features that the other tasks build with.
-    let program = workspace.build(&["--bin", "bench", "--test", END_TO_END])?.program("bench")?;
+    let program = workspace.build_programs(&["bench"])?.program("bench")?;
 
     announce("Measuring");
     let mut bench = as_root("env");

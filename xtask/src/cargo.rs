@@ -4,7 +4,7 @@
 //! BoringSSL and Cedar costs minutes.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -26,9 +26,9 @@ pub struct Built(Vec<Executable>);
 
 struct Executable {
     name: String,
-    kind: String,
     is_test: bool,
     path: PathBuf,
+    package: PathBuf,
 }
 
 impl Workspace {
@@ -39,14 +39,20 @@ impl Workspace {
         cargo
     }
 
-    /// Builds the programs and the end-to-end tests. Asking for a test also turns on the features
-    /// that dev-dependencies want, so this shares its work with [`Self::build_all`].
-    pub fn build_programs(&self) -> Result<Built> {
-        self.build(&["--bins", "--test", END_TO_END])
+    /// Builds these programs, and none of the tests.
+    pub fn build_programs(&self, names: &[&str]) -> Result<Built> {
+        // Asking for an example turns on the features that dev-dependencies want, so this shares its
+        // work with the builds below.
+        let programs = names.iter().flat_map(|name| ["--bin", name]);
+        self.build(&Vec::from_iter(programs.chain(["--example", "enter"])))
     }
 
-    pub fn build_all(&self) -> Result<Built> {
-        self.build(&["--bins", "--tests"])
+    pub fn build_end_to_end(&self) -> Result<Built> {
+        self.build(&["--bin", "keyfence", "--test", END_TO_END])
+    }
+
+    pub fn build_tests(&self) -> Result<Built> {
+        self.build(&["--tests"])
     }
 
     /// `$KEYFENCE_BIN`, or else a release build of `keyfence`.
@@ -80,9 +86,16 @@ impl Built {
         self.find(name, true)
     }
 
-    /// The names of the test binaries in the packages' `tests/` folders.
-    pub fn integration_tests(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(|built| built.kind == "test").map(|built| built.name.as_str())
+    /// Each test binary that needs no root, by name, ready to run as cargo would run it.
+    ///
+    /// `cargo test` can leave one out only by naming the rest by kind, and it then also builds a
+    /// harness for each program that has `test = false`.
+    pub fn unit_tests(&self) -> impl Iterator<Item = (&str, Command)> {
+        self.0.iter().filter(|built| built.is_test && built.name != END_TO_END).map(|built| {
+            let mut test = command(&built.path);
+            test.current_dir(&built.package).env("CARGO_MANIFEST_DIR", &built.package);
+            (built.name.as_str(), test)
+        })
     }
 
     fn find(&self, name: &str, is_test: bool) -> Result<PathBuf> {
@@ -96,7 +109,7 @@ impl Executable {
         let message: Value = line.parse().ok()?;
         Some(Self {
             name: message.pointer("/target/name")?.as_str()?.into(),
-            kind: message.pointer("/target/kind/0")?.as_str()?.into(),
+            package: Path::new(message.get("manifest_path")?.as_str()?).parent()?.into(),
             is_test: message.pointer("/profile/test")?.as_bool()?,
             path: message.get("executable")?.as_str()?.into(),
         })

@@ -88,7 +88,9 @@ impl Toolchain {
     /// The linker has to read the compiler's bitcode, so each toolchain needs its own LLVM.
     fn install_linker(self) -> Result<()> {
         let mut install = command("cargo");
-        install.args(["install", "bpf-linker", "--locked"]);
+        // Its work is all in LLVM, so optimising its own code would only make installing slow.
+        install.args(["install", "bpf-linker", "--locked", "--debug"]);
+        install.env("CARGO_PROFILE_DEV_DEBUG", "false");
         if let Self::Debian = self {
             setup::debian(&[setup::BUILD, DEBIAN_LLVM])?;
             install.args(["--version", LINKER_VERSION, "--no-default-features"]);

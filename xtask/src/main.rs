@@ -19,6 +19,7 @@ const USAGE: &str = "\
 Usage: cargo xtask TASK
 
   demo                    Run the agent against a local stand-in for GitHub
+  check                   Run the lints and the unit tests
   test                    Run the lints and the unit, end-to-end and VM tests
   lint                    Run only the lints
   e2e [FILTER]            Run only the end-to-end tests, on this kernel
@@ -47,6 +48,7 @@ fn main() -> ExitCode {
 fn run(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["demo"] => test::demo(),
+        ["check"] => test::check(),
         ["test"] => test::all(),
         ["lint"] => setup::everything().and_then(|()| lint::all(&cargo::Workspace::default())),
         ["e2e", filter @ ..] => test::on_host(filter),

@@ -6,6 +6,8 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 pub use keyfence_vm_tests::Run;
@@ -69,8 +71,11 @@ pub fn files(pathspecs: &[&str]) -> Result<Vec<String>> {
     Ok(files)
 }
 
+/// Also says how long it is since the first step, so that any log shows where the time went.
 pub fn announce(step: &str) {
-    eprintln!("\n==> {step}");
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let seconds = START.elapsed().as_secs();
+    eprintln!("\n==> [{}:{:02}] {step}", seconds / 60, seconds % 60);
 }
 
 /// Says that this machine cannot do a step. A developer may go on without it, but CI may not.

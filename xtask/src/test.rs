@@ -19,14 +19,11 @@ pub fn all() -> Result<()> {
     setup::everything()?;
     let workspace = Workspace { bpf_object: ebpf::check()? };
     lint::all(&workspace)?;
-    let built = workspace.build_all()?;
-
-    announce("Running the unit tests");
-    let unprivileged = built.integration_tests().filter(|name| *name != END_TO_END);
-    let selection = unprivileged.flat_map(|name| ["--test", name]);
-    workspace.cargo("test").args(["--no-fail-fast", "--lib", "--bins"]).args(selection).run()?;
+    run_unit_tests(&workspace)?;
+    announce("Running the examples in the documentation");
     workspace.cargo("test").arg("--doc").run()?;
 
+    let built = workspace.build_end_to_end()?;
     run_on_host(&built, &[])?;
     if ARCH != "x86_64" {
         return shell::skip("the VM tests: they need an x86_64 host");
@@ -34,9 +31,17 @@ pub fn all() -> Result<()> {
     run_in_machines(&built, &Kernel::debian(), &KERNEL_FACING)
 }
 
+/// What is worth running after every change.
+pub fn check() -> Result<()> {
+    setup::everything()?;
+    let workspace = Workspace::default();
+    lint::all(&workspace)?;
+    run_unit_tests(&workspace)
+}
+
 pub fn on_host(arguments: &[&str]) -> Result<()> {
     setup::everything()?;
-    run_on_host(&Workspace::default().build_programs()?, arguments)
+    run_on_host(&Workspace::default().build_end_to_end()?, arguments)
 }
 
 pub fn in_machines(options: &[&str]) -> Result<()> {
@@ -54,12 +59,25 @@ pub fn in_machines(options: &[&str]) -> Result<()> {
     }
     ensure!(ARCH == "x86_64", "the VM tests need an x86_64 host");
     setup::debian(&[setup::BUILD, setup::DEMO, setup::VM])?;
-    run_in_machines(&Workspace::default().build_programs()?, &kernels, &filters)
+    run_in_machines(&Workspace::default().build_end_to_end()?, &kernels, &filters)
 }
 
 pub fn demo() -> Result<()> {
     setup::debian(&[setup::BUILD, setup::DEMO])?;
-    as_root(Workspace::default().build_programs()?.program("demo")?).run()
+    as_root(Workspace::default().build_programs(&["keyfence", "demo"])?.program("demo")?).run()
+}
+
+fn run_unit_tests(workspace: &Workspace) -> Result<()> {
+    let (built, mut failed) = (workspace.build_tests()?, Vec::new());
+    for (name, mut test) in built.unit_tests() {
+        announce(&format!("Running the unit tests of {name}"));
+        if let Err(error) = test.arg("--quiet").run() {
+            eprintln!("{error:#}");
+            failed.push(name);
+        }
+    }
+    ensure!(failed.is_empty(), "unit tests failed in: {}", failed.join(", "));
+    Ok(())
 }
 
 fn run_on_host(built: &Built, arguments: &[&str]) -> Result<()> {

@@ -1,10 +1,10 @@
 //! OpenShell's own files and decisions, through the command line.
 
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use keyfence_tests::keyfence;
-use keyfence_tests::requirements::cannot_run;
 use serde_json::Value;
 
 fn files(folder: &Path) -> Vec<PathBuf> {
@@ -16,7 +16,9 @@ fn files(folder: &Path) -> Vec<PathBuf> {
 #[test]
 fn every_file_loads_and_every_decision_agrees() {
     let Some(data) = env::var_os("KEYFENCE_CONFORMANCE_DIR").map(PathBuf::from) else {
-        return cannot_run("KEYFENCE_CONFORMANCE_DIR");
+        // Not `cannot_run`: the data is not the project's, so even CI may be without it.
+        let notice = b"SKIPPING conformance, because KEYFENCE_CONFORMANCE_DIR is not set\n";
+        return io::stderr().write_all(notice).unwrap();
     };
     keyfence(["policy", "lint"]).args(files(&data.join("policies"))).run().success();
     for profile in files(&data.join("profiles")) {
