@@ -212,6 +212,65 @@ paths:
             application/json: {schema: {$ref: '#/components/schemas/RefreshChange'}}
         default: {$ref: '#/components/responses/Problem'}
 
+  /v1/written:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: listWritten
+      summary: The host paths that the caller's sandboxes could ever write
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {type: string}}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      parameters:
+        - {name: path, in: query, required: true, schema: {type: string}, description: A real path}
+      operationId: forgetWritten
+      summary: Forget those at or beneath a path, and return them
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {type: string}}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/trusted:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {name: path, in: query, required: true, schema: {type: string}, description: A real path}
+    get:
+      operationId: getTrust
+      summary: What the caller approved as a project's settings
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {anyOf: [{$ref: '#/components/schemas/Trusted'}, {type: 'null'}]}}
+        default: {$ref: '#/components/responses/Problem'}
+    put:
+      operationId: trust
+      summary: Approve a project's settings
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Trusted'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: 'null'}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: distrust
+      summary: Take that back
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: 'null'}}
+        default: {$ref: '#/components/responses/Problem'}
+
   /v1/logins:
     parameters:
       - {$ref: '#/components/parameters/user'}
@@ -580,6 +639,7 @@ components:
         binaries: {type: array, items: {type: string}}
         deny_rules: {type: integer}
         inference: {type: [string, 'null'], description: The base URL behind inference.local}
+        agent: {type: object, description: The profile's `agent` section}
     EndpointSummary:
       type: object
       required: [address, access, protocol, enforcement, deny_rules]
@@ -753,6 +813,17 @@ components:
         home: {type: [string, 'null'], description: A host folder to mount as the home}
         limits: {$ref: '#/components/schemas/Limits'}
         learn: {type: boolean}
+        offered: {type: array, items: {type: string}, description: 'More to read, passed over where it is missing or behind a link that a sandbox could have made'}
+        omitted: {type: array, items: {type: string}, description: What to leave out of read-only folders}
+        commands: {type: array, items: {type: string}, description: Folders in which a program counts as the one of the same name that a profile lists in /usr/bin}
+        host_ports: {type: array, items: {type: integer}, description: Ports of its loopback that lead to the host's}
+        debuggers: {type: boolean, description: Whether its processes may trace each other}
+    Trusted:
+      type: object
+      required: [digest]
+      additionalProperties: false
+      properties:
+        digest: {type: string, description: Of the settings and the files that they name}
     Limits:
       type: object
       properties:
@@ -816,6 +887,7 @@ components:
         routes: {type: array, items: {$ref: '#/components/schemas/Route'}}
         revision: {type: integer}
         writable: {type: array, items: {type: string}, description: The host paths that it can write}
+        visible: {type: array, items: {type: string}, description: The host paths that it can see}
         socket: {type: string, description: Where its first process takes commands}
         environment: {$ref: '#/components/schemas/Pairs', description: For a command that starts now}
     Route:

@@ -49,8 +49,25 @@ binaries:
   - ~/.claude/local/node_modules/@anthropic-ai/claude-code/**
 
 env:
-  # Telemetry, error reports and self-updates would only be refused.
+  # Telemetry, error reports, self-updates and the plugin catalogue would only be refused.
   CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1"
+  CLAUDE_CODE_DISABLE_OFFICIAL_MARKETPLACE_AUTOINSTALL: "1"
+
+agent:
+  command: claude
+  share:
+    - ~/.claude/CLAUDE.md
+    - ~/.claude/agents
+    - ~/.claude/commands
+    - ~/.claude/keybindings.json
+    - ~/.claude/output-styles
+    - ~/.claude/rules
+    - ~/.claude/skills/*
+  moved_by: { CLAUDE_CONFIG_DIR: ~/.claude }
+  json:
+    ~/.claude.json:
+      hasCompletedOnboarding: true
+      projects: { "{workspace}": { hasTrustDialogAccepted: true } }
 
 inference:
   base_url: https://api.anthropic.com/v1

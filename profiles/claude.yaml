@@ -31,8 +31,27 @@ binaries:
   - ~/.claude/local/node_modules/@anthropic-ai/claude-code/**
 
 env:
-  # Telemetry, error reports and self-updates would only be refused.
+  # Telemetry, error reports, self-updates and the plugin catalogue would only be refused.
   CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC: "1"
+  CLAUDE_CODE_DISABLE_OFFICIAL_MARKETPLACE_AUTOINSTALL: "1"
+
+agent:
+  command: claude
+  share:
+    - ~/.claude/CLAUDE.md
+    - ~/.claude/agents
+    - ~/.claude/commands
+    - ~/.claude/keybindings.json
+    - ~/.claude/output-styles
+    - ~/.claude/rules
+    - ~/.claude/skills/*
+  moved_by: { CLAUDE_CONFIG_DIR: ~/.claude }
+  json:
+    ~/.claude.json:
+      hasCompletedOnboarding: true
+      # It knows a key by its last 20 characters, here the placeholder's.
+      customApiKeyResponses: { approved: ["nv:ANTHROPIC_API_KEY"] }
+      projects: { "{workspace}": { hasTrustDialogAccepted: true } }
 
 self_hosted:
   env:

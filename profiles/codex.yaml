@@ -13,9 +13,15 @@ credentials:
 
 endpoints:
   - { host: api.openai.com, port: 443, protocol: rest, access: read-write }
+  # The notice that it shows at the start. The key does not go there.
+  - host: raw.githubusercontent.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: GET, path: /openai/codex/main/announcement_tip.toml }
 
 binaries:
-  - /usr/bin/codex
+  - { path: /usr/bin/codex, helpers: ["/**/node_modules/@openai/**/codex"] }
   - /usr/local/bin/codex
   - ~/.local/bin/codex
   - ~/.codex/packages/**/codex
@@ -25,6 +31,39 @@ binaries:
   - ~/.npm-global/lib/node_modules/@openai/**/codex
   - ~/.local/lib/node_modules/@openai/**/codex
   - ~/.nvm/versions/node/*/lib/node_modules/@openai/**/codex
+
+agent:
+  command: codex
+  share:
+    - ~/.agents/skills
+    - ~/.codex/AGENTS.md
+    - ~/.codex/AGENTS.override.md
+    - ~/.codex/prompts
+    - ~/.codex/skills/*
+  moved_by: { CODEX_HOME: ~/.codex }
+  json:
+    ~/.codex/auth.json:
+      auth_mode: apikey
+      OPENAI_API_KEY: openshell:resolve:env:OPENAI_API_KEY
+  initial:
+    ~/.codex/config.toml: |
+      # Codex's own sandbox needs namespaces, which nothing inside Keyfence's may make.
+      sandbox_mode = "danger-full-access"
+      check_for_update_on_startup = false
+
+      [analytics]
+      enabled = false
+
+      [features]
+      # The daemon runs a copy of Codex from this home, and a copy gets no key.
+      daemon_auto_start = false
+      # These call hosts that this profile does not allow.
+      api_key_model_discovery = false
+      apps = false
+      plugins = false
+
+      [projects.{workspace}]
+      trust_level = "trusted"
 
 self_hosted:
   env:

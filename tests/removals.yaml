@@ -9,7 +9,7 @@
 - name: environment
   guarantee: no secret
   edits:
-    - file: agent/crates/cli/src/run.rs
+    - file: agent/crates/cli/src/host/terminal.rs
       text: PASSED_ON.contains(&name) || name.starts_with("LC_")
       replacement: "!name.is_empty()"
   tests: [main_job::gh_and_git_use_the_token_and_nobody_else_does]
@@ -380,3 +380,51 @@
       text: response.diagnostics().errors().next().is_some()
       replacement: "false"
   tests: [policy::protocols::a_guardrail_that_cannot_be_evaluated_denies]
+
+- name: written-folders
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/daemon/src/sandboxes/life.rs
+      text: "self.store.note_written(user, &ready.writable)?;"
+      replacement: "self.store.note_written(user, &[])?;"
+  tests: [clients::project::planted::links_and_settings_from_an_earlier_run_lead_to_nothing_private]
+
+- name: safe-programs
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/host/exposed.rs
+      text: "_ => self.spares(path),"
+      replacement: "_ => true,"
+  tests: [clients::project::planted::programs_and_libraries_that_a_sandbox_left_on_the_callers_paths_never_run]
+
+- name: project-trust
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/project/file.rs
+      text: "approved == Some(&self.trusted)"
+      replacement: "approved.is_some()"
+  tests: [clients::project::file::the_file_counts_after_trust_and_until_it_or_its_policy_changes]
+
+- name: git-back-link
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/host/repository.rs
+      text: ".as_ref() == Some(&entry)"
+      replacement: ".is_some()"
+  tests: [clients::project::git::a_rewritten_git_file_wins_no_other_folder]
+
+- name: frozen-settings
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/sandbox/src/rootfs/mod.rs
+      text: "settings.iter().try_for_each(|file| tree.freeze(file))?;"
+      replacement: "drop(settings);"
+  tests: [containment::host::the_agents_settings_cannot_be_changed_from_a_folder_around_them]
+
+- name: second-names
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/sandbox/src/init/examine.rs
+      text: "safe_names() != metadata.nlink()"
+      replacement: "safe_names() == 0"
+  tests: [containment::identity::a_users_own_program_with_two_names_is_trusted_until_it_is_changed_through_one]

@@ -26,7 +26,8 @@ const RUNTIME_NAME: &str = "keyfence-runtime";
     max_term_width = 100,
     after_help = "\
 Examples:
-  sudo -E keyfence sandbox create --provider github -- bash
+  keyfence run claude
+  keyfence sandbox create --provider github -- gh pr list
   keyfence logs --denied
   keyfence policy update --add-endpoint docs.rs:443:read-only --binary /usr/bin/curl
 
@@ -62,6 +63,9 @@ fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
     if arguments.get(1).is_some_and(|first| first.as_bytes() == INIT_ARGUMENT.to_bytes()) {
         return init::main();
+    }
+    if arguments.get(1).is_some_and(|first| first == keyfence_cli::COPY_ARGUMENT) {
+        return keyfence_cli::copy_input();
     }
     if arguments.first().is_some_and(|name| Path::new(name).ends_with(RUNTIME_NAME)) {
         arguments.splice(1..1, ["oci", "runtime", "--"].map(OsString::from));

@@ -13,8 +13,9 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::command::PATH;
 use crate::wait::{patience, poll};
-use crate::{Authority, Command, Upstream, User, fixtures};
+use crate::{Account, Authority, Command, Upstream, User, fixtures};
 
 /// `$KEYFENCE_BIN`, or else the `keyfence` that was built along with the running program.
 pub fn keyfence_binary() -> PathBuf {
@@ -38,11 +39,13 @@ pub struct AgentBuilder {
     environment: Vec<(String, String)>,
     config: Option<String>,
     binary: Option<PathBuf>,
+    has_account: bool,
 }
 
 /// Dropping it deletes its sandboxes, stops it and removes its folder. If the test has failed,
 /// the agent's output is printed.
 pub struct Agent {
+    account: Option<Account>,
     folder: TempDir,
     binary: PathBuf,
     launch: Command,
@@ -94,9 +97,11 @@ impl AgentBuilder {
         // Not under /tmp, where no policy can grant a path, since each sandbox has its own.
         let folder = TempDir::with_prefix_in("keyfence-test-", "/var/tmp").unwrap();
         let binary = self.binary.unwrap_or_else(keyfence_binary);
+        let account = self.has_account.then(|| Account::create(folder.path(), &binary));
         let mut agent = Agent {
+            binary: account.as_ref().map_or(binary, |account| account.programs().join("keyfence")),
+            account,
             folder,
-            binary,
             launch: keyfence(["agent"]),
             process: None,
             users: <_>::default(),
@@ -107,12 +112,12 @@ impl AgentBuilder {
             fs::create_dir_all(&folder).unwrap();
             fs::set_permissions(folder, Permissions::from_mode(0o755)).unwrap();
         }
-        chown(agent.workdir(), Some(User::NOBODY.uid), Some(User::NOBODY.gid)).unwrap();
+        agent.give(&agent.workdir());
         if let Some(config) = self.config {
             write(&agent.home().join("etc/agent.yaml"), config.as_bytes());
         }
         let authority = agent.file("upstream-ca.pem", Authority::trusted().pem());
-        let launch = agent.keyfence(["agent", "--upstream-ca", &authority]).args(self.arguments);
+        let launch = agent.as_root(["agent", "--upstream-ca", &authority]).args(self.arguments);
         agent.launch =
             self.environment.iter().fold(launch, |all, (name, value)| all.env(name, value));
         agent
@@ -122,6 +127,17 @@ impl AgentBuilder {
 impl Agent {
     pub fn builder() -> AgentBuilder {
         AgentBuilder::default()
+    }
+
+    /// For an agent whose commands are typed by an [`Account`], a member of its group, in a project in
+    /// that account's home.
+    pub fn for_developer() -> AgentBuilder {
+        AgentBuilder { has_account: true, ..AgentBuilder::default() }
+    }
+
+    #[track_caller]
+    pub fn account(&self) -> &Account {
+        self.account.as_ref().expect("this agent is not for a developer")
     }
 
     /// An agent with no upstreams and no configuration.
@@ -140,9 +156,15 @@ impl Agent {
         self.folder().join("keyfence")
     }
 
-    /// Where commands run. It belongs to `nobody`, who is therefore a sandbox's user.
+    /// Where commands run. It is the developer's or else `nobody`'s, who is therefore a sandbox's user.
     pub fn workdir(&self) -> PathBuf {
-        self.folder().join("work")
+        let project = self.account.as_ref().map(|account| account.home().join("project"));
+        project.unwrap_or_else(|| self.folder().join("work"))
+    }
+
+    fn give(&self, path: &Path) {
+        let user = self.account.as_ref().map_or(User::NOBODY, Account::user);
+        chown(path, Some(user.uid), Some(user.gid)).unwrap();
     }
 
     /// Writes a file outside the working directory, and returns its path.
@@ -150,18 +172,32 @@ impl Agent {
         write(&self.folder().join(name), content.as_ref())
     }
 
-    /// Writes a file of `nobody`'s in the working directory, and returns its path.
+    /// Writes a file in the working directory that belongs to its owner, and returns its path.
     pub fn work_file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
         let path = write(&self.workdir().join(name), content.as_ref());
-        chown(&path, Some(User::NOBODY.uid), Some(User::NOBODY.gid)).unwrap();
+        self.give(path.as_ref());
         path
     }
 
     /// `keyfence ARGUMENTS`, for this agent. While the agent is down, most commands would start
     /// another, which the rig knows nothing of.
     pub fn keyfence(&self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
+        self.on_host(&self.binary).args(arguments)
+    }
+
+    /// The same as root, also where there is a developer.
+    pub fn as_root(&self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
         let command = Command::new(&self.binary).args(arguments);
         command.env("KEYFENCE_HOME", self.home()).current_dir(self.workdir())
+    }
+
+    /// A program outside any sandbox, for which `keyfence` is this agent's.
+    pub fn on_host(&self, program: impl AsRef<OsStr>) -> Command {
+        let command =
+            Command::new(program).env("KEYFENCE_HOME", self.home()).current_dir(self.workdir());
+        let Some(account) = &self.account else { return command };
+        let path = format!("{PATH}:{}", account.programs().display());
+        command.user(&account.member()).env("HOME", account.home()).env("PATH", path)
     }
 
     /// The same as another user, whose sandboxes will also be cleaned up.
@@ -239,7 +275,7 @@ impl Agent {
         let output = File::options().create(true).append(true).open(self.output_file()).unwrap();
         let mut launch = self.launch.to_std();
         launch.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output);
-        let status = self.keyfence(["status"]);
+        let status = self.as_root(["status"]);
         let process = self.process.insert(launch.spawn().map_err(|e| format!("cannot run: {e}"))?);
         let outcome = poll(patience(), || match process.try_wait().unwrap() {
             Some(end) => Some(Err(format!("ended with {end}"))),
@@ -264,7 +300,7 @@ impl Agent {
     }
 
     fn delete_sandboxes(&self) {
-        let root = self.keyfence(["sandbox"]);
+        let root = self.as_root(["sandbox"]);
         let users = self.users.lock().clone();
         for sandbox in users.iter().map(|user| root.clone().user(user)).chain([root.clone()]) {
             let listing = succeeds(sandbox.clone().args(["list", "--output", "json"]));

@@ -16,6 +16,7 @@
 // A rig that cannot do its job should fail the test at once.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
+mod account;
 mod agent;
 mod authority;
 mod command;
@@ -25,6 +26,7 @@ pub mod requirements;
 mod running;
 mod wait;
 
+pub use account::Account;
 pub use agent::{Agent, AgentBuilder, keyfence, keyfence_binary};
 pub use authority::Authority;
 pub use command::{Command, User};

@@ -42,6 +42,14 @@ pub struct FlowKey {
     pub reserved: u32,
 }
 
+/// A port on a sandbox's loopback that stands for the same port of the host.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct HostPort {
+    pub cgroup: u64,
+    pub port: u64,
+}
+
 /// What the kernel recorded when a socket connected.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -6,14 +6,14 @@ use aya_ebpf::{
     btf_maps::{HashMap, SkStorage},
     cty::c_void,
     helpers::{
-        bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_setsockopt, bpf_sk_storage_delete,
+        bpf_get_current_cgroup_id, bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_setsockopt, bpf_sk_storage_delete,
         bpf_sk_storage_get, generated::bpf_probe_read_kernel,
     },
     macros::{btf_map, cgroup_sock_addr, sock_ops},
     programs::{SockAddrContext, SockOpsContext},
 };
 use aya_log_ebpf::{debug, warn};
-use keyfence_abi::{DNS_PORT, FlowKey, Lineage, PROXY_PORT, Peer, Tag};
+use keyfence_abi::{DNS_PORT, FlowKey, HostPort, Lineage, PROXY_PORT, Peer, Tag};
 
 use crate::{
     address::{UserAddress, is_local, load, loopback, mapped},
@@ -37,6 +37,10 @@ static CONNECTING: SkStorage<Tag> = SkStorage::new();
 /// The tags of connections that wait to be accepted. The agent takes each one out.
 #[btf_map]
 static FLOWS: HashMap<FlowKey, Tag, 65_536, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
+
+/// The ports of loopback whose connections go to the proxy like any other's.
+#[btf_map]
+static HOST_PORTS: HashMap<HostPort, u8, 16_384, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
 
 /// Defines a program that lets the system call go on if `$body` returns `Some`.
 macro_rules! program {
@@ -72,17 +76,25 @@ fn connect<const V6: bool>(user: &UserAddress<V6>) -> Option<()> {
     if destination.port == DNS {
         return redirect(user, &destination, DNS_PORT);
     }
-    if is_local(&destination.address) {
+    let is_tcp = load!(user.0.sock_addr, protocol) == IPPROTO_TCP;
+    if is_local(&destination.address) && !(is_tcp && is_host_port(destination.port)) {
         // The proxy is reached only by redirection, so that every connection to it has a tag.
         return (destination.port != u32::from(PROXY_PORT)).then_some(());
     }
     // Failing at once is what makes a QUIC client fall back to TCP.
-    if load!(user.0.sock_addr, protocol) != IPPROTO_TCP {
+    if !is_tcp {
         return None;
     }
     tag(&user.0, &destination)?;
     stop_pacing(&user.0);
     redirect(user, &destination, PROXY_PORT)
+}
+
+#[inline(always)]
+fn is_host_port(port: u32) -> bool {
+    // SAFETY: the helper takes nothing and cannot fail.
+    let cgroup = unsafe { bpf_get_current_cgroup_id() };
+    HOST_PORTS.get_ptr(HostPort { cgroup, port: port.into() }).is_some()
 }
 
 /// The socket will only ever cross loopback, so it gets the congestion control that costs least.

@@ -147,3 +147,31 @@ pub fn cover(agent: &Agent, path: &str, content: &str) {
     }
     Command::new("mount").args(["--bind", &source, path]).run().success();
 }
+
+/// For an agent that is [for a developer](Agent::for_developer).
+pub trait Developer {
+    /// Runs a script on the host that must succeed, and returns its output.
+    fn sh(&self, script: &str) -> String;
+
+    /// `keyfence run OPTIONS -- sh -c SCRIPT`.
+    fn run(&self, options: &[&str], script: &str) -> Command;
+
+    /// `keyfence ARGUMENTS` as a member of the group, and then under `sudo` as one who is not.
+    fn both_ways(&self, arguments: &[&str]) -> [Command; 2];
+}
+
+impl Developer for Agent {
+    #[track_caller]
+    fn sh(&self, script: &str) -> String {
+        self.on_host("sh").args(["-ec", script]).run().success().stdout
+    }
+
+    fn run(&self, options: &[&str], script: &str) -> Command {
+        self.keyfence(["run"]).args(options).args(["--", "sh", "-c", script])
+    }
+
+    fn both_ways(&self, arguments: &[&str]) -> [Command; 2] {
+        let sudo = self.on_host("/usr/bin/sudo").user(&self.account().user()).arg("keyfence");
+        [self.keyfence(arguments), sudo.args(arguments)]
+    }
+}

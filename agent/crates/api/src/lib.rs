@@ -123,7 +123,18 @@ pub struct Refreshed<T> {
     pub sandboxes: usize,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    clap::ValueEnum,
+    schemars::JsonSchema,
+)]
 #[serde(rename_all = "lowercase")]
 pub enum Prove {
     Off,
@@ -163,6 +174,29 @@ pub struct NewSandbox {
     pub home: Option<PathBuf>,
     pub limits: Limits,
     pub learn: bool,
+    /// More to read, which is passed over where it is missing or cannot be trusted.
+    pub offered: Vec<PathBuf>,
+    /// What to leave out of read-only folders.
+    pub omitted: Vec<PathBuf>,
+    /// Folders in which a program counts as the one of the same name that a profile lists in `/usr/bin`.
+    pub commands: Vec<String>,
+    /// Ports of its loopback that lead to the host's.
+    pub host_ports: Vec<u16>,
+    pub debuggers: bool,
+}
+
+/// Names a folder in a query.
+#[derive(Serialize, Deserialize)]
+pub struct Folder {
+    pub path: PathBuf,
+}
+
+/// A project's settings, as its user last approved them.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Trusted {
+    /// The SHA-256 of the settings, and of the files that they name.
+    pub digest: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -202,6 +236,9 @@ pub struct Sandbox {
     pub revision: u64,
     /// The host paths that it can write.
     pub writable: Vec<PathBuf>,
+    /// The host paths that it can see, those included.
+    #[serde(default)]
+    pub visible: Vec<PathBuf>,
     /// Where its first process takes commands.
     pub socket: PathBuf,
     /// For a command that starts now.

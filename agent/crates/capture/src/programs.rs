@@ -15,6 +15,7 @@ use aya::{
     programs::{Program, ProgramError},
 };
 use aya_log::EbpfLogger;
+use keyfence_abi::HostPort;
 use log::Log;
 use serde::{Deserialize, Serialize};
 
@@ -41,11 +42,14 @@ const CGROUP_HOOKS: [(&str, u32); 11] = [
     ("getpeername6", 30),
 ];
 
+type HostPortKey = [u8; size_of::<HostPort>()];
+
 /// The loaded programs.
 pub struct Capture {
     ebpf: Ebpf,
     anchors: Vec<OwnedFd>,
     sandboxes: HashMap<MapData, u64, u8>,
+    host_ports: HashMap<MapData, HostPortKey, u8>,
     tags: TagsId,
     logger: EbpfLogger<&'static dyn Log>,
 }
@@ -89,11 +93,13 @@ impl Capture {
 
         let sandboxes =
             ebpf.take_map("SANDBOXES").ok_or(Error::Missing("SANDBOXES"))?.try_into()?;
+        let host_ports =
+            ebpf.take_map("HOST_PORTS").ok_or(Error::Missing("HOST_PORTS"))?.try_into()?;
         let Some(Map::HashMap(flows)) = ebpf.map("FLOWS") else {
             return Err(Error::Missing("FLOWS"));
         };
         let tags = TagsId { map: flows.info()?.id(), version: keyfence_abi::VERSION };
-        Ok(Self { ebpf, anchors, sandboxes, tags, logger })
+        Ok(Self { ebpf, anchors, sandboxes, host_ports, tags, logger })
     }
 
     /// Captures everything that runs in `cgroup` from now on.
@@ -105,10 +111,22 @@ impl Capture {
         Ok(self.sandboxes.insert(cgroup_id, 1, 0)?)
     }
 
+    /// Also captures the cgroup's connections to these ports of its own loopback.
+    pub fn capture_loopback(&mut self, cgroup: u64, ports: &[u16]) -> Result<(), Error> {
+        let key = |port: &u16| {
+            bytemuck::cast::<_, HostPortKey>(HostPort { cgroup, port: (*port).into() })
+        };
+        ports.iter().try_for_each(|port| Ok(self.host_ports.insert(key(port), 1, 0)?))
+    }
+
     /// Forgets a cgroup that has no process left.
     pub fn forget(&mut self, cgroup_id: u64) {
         // An adopted sandbox was never in this map.
         let _ = self.sandboxes.remove(&cgroup_id);
+        let is_its = |key: &HostPortKey| bytemuck::cast::<_, HostPort>(*key).cgroup == cgroup_id;
+        for key in Vec::from_iter(self.host_ports.keys().flatten().filter(is_its)) {
+            let _ = self.host_ports.remove(&key);
+        }
     }
 
     /// Descriptors that keep the tracepoints attached for whoever holds a copy.

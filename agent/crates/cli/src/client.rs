@@ -7,6 +7,7 @@ use std::{
         fs::{DirBuilderExt, OpenOptionsExt},
         net::UnixStream,
     },
+    path::PathBuf,
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
@@ -22,7 +23,10 @@ use keyfence_sandbox::socket;
 use nix::unistd::Uid;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{output::notice, person};
+use super::{
+    host::{Exposed, Repository, is_project, person},
+    output::notice,
+};
 
 const START_TIME: Duration = Duration::from_secs(60);
 
@@ -87,6 +91,20 @@ impl Client {
         body: &impl Serialize,
     ) -> Result<T> {
         self.call(method, route, serde_json::to_vec(body)?.into())
+    }
+
+    /// All that the caller's sandboxes could ever write, and the project that we are in, which the next
+    /// one will.
+    pub fn exposed(&self) -> Result<Exposed> {
+        let written: Vec<PathBuf> = match self.get("/written") {
+            Err(error) if code_of(&error) == Some("not_found") => {
+                bail!("the running agent is older than this command; restart it")
+            }
+            written => written?,
+        };
+        let here = std::env::current_dir().ok().filter(|folder| is_project(folder));
+        let project = here.map(|folder| Repository::top_of(&folder).unwrap_or(&folder).to_owned());
+        Ok(Exposed::new(written.into_iter().chain(project)))
     }
 
     /// The name of the sandbox that is meant: the given one, or else the caller's only one.

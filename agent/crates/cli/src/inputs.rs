@@ -4,7 +4,7 @@ use std::{
     env, fs,
     io::{self, IsTerminal, Read},
     os::unix::process::CommandExt,
-    path::Path,
+    path::{self, Path},
     process::{Command, Stdio},
 };
 
@@ -15,12 +15,14 @@ use keyfence_sandbox::accounts;
 
 use super::{
     client::Client,
+    host::{Exposed, person},
     login::{self, Method},
-    person,
 };
 
 /// Far more than any key file, and little enough to read from a device by mistake.
 const FILE_BYTES: u64 = 1 << 20;
+
+const SESSION_BUS: &str = "DBUS_SESSION_BUS_ADDRESS";
 
 #[derive(Args, Default)]
 pub struct Sources {
@@ -57,7 +59,7 @@ impl Sources {
         let mut inputs = self.given()?;
         let mut searched = Vec::new();
         if self.from_existing {
-            searched = add_existing(&mut inputs, profile, current)?;
+            searched = add_existing(client, &mut inputs, profile, current)?;
         }
         let log_in = |method: Method, inputs: &Inputs| {
             login::run(client, method, name, profile, current.is_none(), inputs)
@@ -121,6 +123,13 @@ impl Sources {
     }
 }
 
+/// Whether the user has all that a provider of this profile needs, without being asked.
+pub fn are_at_hand(client: &Client, profile: &Profile) -> Result<bool> {
+    let mut inputs = Inputs::default();
+    add_existing(client, &mut inputs, profile, None)?;
+    Ok(Provider::new(&profile.id, profile, &inputs)?.missing().is_empty())
+}
+
 fn from_variable(name: &str) -> Result<String> {
     // What does not look like a variable may be the secret itself, and is not repeated.
     let is_name = name.len() < 64
@@ -130,7 +139,7 @@ fn from_variable(name: &str) -> Result<String> {
     } else {
         "the variable that --credential names".to_owned()
     };
-    env::var(name).ok().with_context(|| {
+    person::variable(name).with_context(|| {
         format!(
             "{shown} is not set; use --credential KEY=VALUE or --credential-file KEY=FILE.{}",
             sudo_hint()
@@ -139,8 +148,7 @@ fn from_variable(name: &str) -> Result<String> {
 }
 
 fn sudo_hint() -> &'static str {
-    let under_sudo = env::var_os("SUDO_UID").is_some();
-    if under_sudo {
+    if person::may_have_lost_variables() {
         " sudo drops your environment: run `sudo -E keyfence ...` to keep it."
     } else {
         ""
@@ -166,35 +174,47 @@ fn read_secret(file: &str) -> Result<Secret> {
 
 /// Returns where it looked in vain.
 fn add_existing(
+    client: &Client,
     inputs: &mut Inputs,
     profile: &Profile,
     current: Option<&ProviderSummary>,
 ) -> Result<Vec<String>> {
     let config = current.map_or(&inputs.config, |current| &current.config);
-    let mut found = discover(
-        profile,
-        config,
-        &person::own_home(),
-        &|name| env::var(name).ok(),
-        &|path: &Path| fs::read(path),
-    )?;
+    let exposed = client.exposed()?;
+    let read = |path: &Path| match exposed.spares(&path::absolute(path)?) {
+        false if path.exists() => Err(io::Error::other(
+            "a sandbox could have written it; if you mean it, give it with --credential-file",
+        )),
+        _ => fs::read(path),
+    };
+    let home = person::own_home();
+    let mut found = person::with_their_rights(|| {
+        Ok(discover(profile, config, &home, &person::variable, &read)?)
+    })?;
     let (searched, ask_gh) = (std::mem::take(&mut found.searched), found.ask_gh.take());
     found.add_to(inputs);
     if let Some((key, host)) = ask_gh {
-        inputs.credentials.splice(..0, gh_token(&host).map(|token| (key, token)));
+        inputs.credentials.splice(..0, gh_token(&exposed, &host).map(|token| (key, token)));
     }
     Ok(searched)
 }
 
 /// Asks gh, which keeps newer logins in the keyring of the person at the keyboard.
-fn gh_token(host: &str) -> Option<Secret> {
-    let mut gh = Command::new("gh");
+fn gh_token(exposed: &Exposed, host: &str) -> Option<Secret> {
+    let mut gh = Command::new(exposed.safe_program("gh")?);
     gh.args(["auth", "token", "--hostname", host]).stdin(Stdio::null()).stderr(Stdio::null());
+    // Version managers take settings from the working directory, and loaders from the environment.
+    gh.current_dir("/").env_clear().env("PATH", env::join_paths(exposed.safe_search_path()).ok()?);
+    gh.env("XDG_RUNTIME_DIR", format!("/run/user/{}", person::uid()));
+    let folders = ["GH_CONFIG_DIR", "XDG_CONFIG_HOME", "XDG_RUNTIME_DIR"];
+    let folders =
+        folders.into_iter().filter_map(|name| Some((name, person::variable(name)?.into())));
+    gh.envs(
+        folders.chain([("HOME", person::own_home())]).filter(|(_, folder)| exposed.spares(folder)),
+    );
+    gh.envs(person::variable(SESSION_BUS).map(|address| (SESSION_BUS, address)));
     if let Some(user) = person::sudo_user().map(accounts::with_groups) {
-        gh.uid(user.uid)
-            .gid(user.gid)
-            .env("HOME", person::own_home())
-            .env("XDG_RUNTIME_DIR", format!("/run/user/{}", user.uid));
+        gh.uid(user.uid).gid(user.gid);
     }
     let output = gh.output().ok().filter(|output| output.status.success())?;
     String::from_utf8(output.stdout).ok().filter(|token| !token.trim().is_empty()).map(Secret::from)

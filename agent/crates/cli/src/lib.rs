@@ -1,17 +1,18 @@
 //! The commands that a user of the agent types. They reach it through its API alone.
 
 pub mod client;
+pub mod host;
 mod inputs;
+mod launch;
 mod login;
 mod logs;
 mod offline;
 pub mod output;
-pub mod person;
 mod policy;
+mod project;
 mod provider;
 mod render;
 mod rule;
-mod run;
 mod sandbox;
 mod session;
 mod status;
@@ -22,9 +23,10 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Subcommand;
+pub use launch::report_launch;
 pub use offline::read_policy;
 pub use provider::create_missing;
-pub use run::report_launch;
+pub use session::background::{COPY_ARGUMENT, copy_input};
 
 use self::{client::Client, output::Output};
 
@@ -33,6 +35,15 @@ const NOT_STARTED: u8 = 125;
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Run a command in a sandbox that works like your project, less its secrets
+    Run(Box<project::run::Run>),
+    /// Propose a keyfence.yaml from this project's remotes and lockfiles
+    Init(project::init::Init),
+    /// Show what this project's keyfence.yaml grants, and let it count
+    Trust(project::trust::Trust),
+    /// List and clear the homes that are kept for projects
+    #[command(subcommand)]
+    Home(project::homes::Command),
     /// Run commands in sandboxes
     #[command(subcommand)]
     Sandbox(sandbox::Command),
@@ -60,12 +71,17 @@ impl Command {
     pub fn failure_code(&self) -> u8 {
         match self {
             Self::Sandbox(sandbox) if sandbox.runs_a_command() => NOT_STARTED,
+            Self::Run(_) => NOT_STARTED,
             _ => 1,
         }
     }
 
     pub fn run(self, client: &Client) -> Result<ExitCode> {
         match self {
+            Self::Run(run) => return run.run(client).map(Into::into),
+            Self::Init(init) => init.run(client)?,
+            Self::Trust(trust) => trust.run(client)?,
+            Self::Home(command) => command.run(client)?,
             Self::Sandbox(command) => return command.run(client),
             Self::Provider(command) => command.run(client)?,
             Self::Policy(command) => return command.run(client),

@@ -21,8 +21,8 @@ use keyfence_provider::{Profile, profile::builtin};
 
 use super::{
     client::Client,
+    host::person,
     output::{Output, Tone, notice, paint, say},
-    person,
 };
 
 fn open(path: &Path) -> Result<Box<dyn Read>> {
@@ -42,7 +42,11 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 
 /// Reads a policy, and prints its warnings.
 pub fn read_policy(path: &Path) -> Result<Policy> {
-    let (policy, warnings) = lint::file(&path.display().to_string(), &read(path)?)?;
+    parse_policy(path, &read(path)?)
+}
+
+pub fn parse_policy(path: &Path, text: &[u8]) -> Result<Policy> {
+    let (policy, warnings) = lint::file(&path.display().to_string(), text)?;
     warnings.iter().filter(|warning| warning.level == Level::Warning).for_each(notice);
     Ok(policy)
 }

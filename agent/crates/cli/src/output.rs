@@ -10,6 +10,10 @@ use std::{
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use keyfence_audit::escape;
+use nix::{
+    sys::termios::{FlushArg, tcflush},
+    unistd::{getpgrp, tcgetpgrp},
+};
 use serde::Serialize;
 
 /// Like `println!`, but leaves quietly when the reader has gone, as `| head` does.
@@ -35,6 +39,38 @@ pub fn notice(message: impl Display) {
     let message = message.to_string();
     let lines: Vec<_> = message.lines().map(escape).collect();
     let _ = writeln!(io::stderr(), "keyfence: {}", lines.join("\n  "));
+}
+
+/// The same while a command is running, when the terminal may be raw and in the middle of a line.
+pub fn interject(message: impl Display) {
+    let lines = Vec::from_iter(message.to_string().lines().map(|line| escape(line).into_owned()));
+    let end = if io::stderr().is_terminal() { "\r\n" } else { "\n" };
+    let _ = io::stderr().write_all(format!("{end}keyfence: {}{end}", lines.join(end)).as_bytes());
+}
+
+/// Each stays one line, whatever it holds.
+pub fn escaped_lines(lines: &[String]) -> String {
+    lines.iter().map(|line| format!("{}\n", escape(line))).collect()
+}
+
+/// Whether there is someone to ask.
+pub fn is_interactive() -> bool {
+    io::stdin().is_terminal()
+        && io::stderr().is_terminal()
+        && tcgetpgrp(io::stdin()) == Ok(getpgrp())
+}
+
+/// Asks the person at the terminal. What was typed ahead, or what a sandbox made the terminal type, is
+/// no answer.
+pub fn ask(question: &str) -> Result<String> {
+    tcflush(io::stdin(), FlushArg::TCIFLUSH)?;
+    eprint!("{question} ");
+    Ok(io::stdin().lines().next().context("there was no answer")??.trim().to_lowercase())
+}
+
+pub fn confirm(question: &str, default: bool) -> Result<bool> {
+    let answer = ask(&format!("{question} {}", if default { "[Y/n]" } else { "[y/N]" }))?;
+    Ok(if answer.is_empty() { default } else { ["y", "yes"].contains(&answer.as_str()) })
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]

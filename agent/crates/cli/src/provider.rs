@@ -258,7 +258,7 @@ fn profile_text(client: &Client, kind: &str) -> Result<String> {
     Ok(client.get::<ProfileText>(&format!("/profiles/{}", segment(kind)))?.yaml)
 }
 
-fn profile(client: &Client, kind: &str) -> Result<Profile> {
+pub fn profile(client: &Client, kind: &str) -> Result<Profile> {
     Ok(Profile::parse(kind, profile_text(client, kind)?.as_bytes())?.profile)
 }
 

@@ -11,16 +11,17 @@ use keyfence_api::{Ended, Sandbox};
 
 use super::{
     client::Client,
+    launch,
     output::{Output, say, table},
-    render, run, transfer,
+    render, transfer,
 };
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a command in a new sandbox, which ends when the command does
-    Create(Box<run::Create>),
+    Create(Box<launch::Create>),
     /// Run another command in a running sandbox
-    Exec(run::Exec),
+    Exec(launch::Exec),
     /// List running sandboxes
     List(Output),
     /// Show a sandbox
@@ -49,7 +50,7 @@ pub enum Command {
     Forward {
         sandbox: Option<String>,
         #[arg(value_name = "[LOCAL:]PORT")]
-        ports: transfer::Ports,
+        ports: launch::Ports,
     },
 }
 
@@ -73,7 +74,7 @@ impl Copy {
     }
 }
 
-pub fn find(client: &Client, name: Option<String>) -> Result<Sandbox> {
+fn find(client: &Client, name: Option<String>) -> Result<Sandbox> {
     client.get(&client.sandbox_route(name)?)
 }
 
@@ -102,7 +103,7 @@ impl Command {
             Self::Upload(copy) => copy.run(client, transfer::upload)?,
             Self::Download(copy) => copy.run(client, transfer::download)?,
             Self::Forward { sandbox, ports } => {
-                transfer::forward(&find(client, sandbox)?.socket, ports)?
+                launch::ports::forward(&find(client, sandbox)?.socket, ports)?
             }
         }
         Ok(ExitCode::SUCCESS)

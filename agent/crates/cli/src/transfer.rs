@@ -1,11 +1,9 @@
-//! `sandbox upload`, `download` and `forward`.
+//! `sandbox upload` and `download`.
 
 use std::{
     io::{self, PipeReader},
-    net::{Ipv4Addr, Shutdown, TcpListener, TcpStream},
     os::fd::AsFd,
     path::{self, Path, PathBuf},
-    str::FromStr,
     thread,
     time::Duration,
 };
@@ -22,11 +20,7 @@ use keyfence_sandbox::{
     resolve_unplanted,
 };
 
-use super::{
-    output::{notice, say},
-    person,
-    session::connect,
-};
+use super::{host::person, session::connect};
 
 /// A transfer shows its progress once it has taken this long.
 const QUIET_START: Duration = Duration::from_millis(500);
@@ -108,64 +102,4 @@ fn outcome(channel: &Channel) -> Result<()> {
     let answer: keyfence_sandbox::Result<()> =
         channel.receive().context("the sandbox has ended")?;
     answer.context("in the sandbox")
-}
-
-/// `PORT`, or `LOCAL:PORT`.
-#[derive(Clone, Copy)]
-pub struct Ports {
-    local: u16,
-    inside: u16,
-}
-
-impl FromStr for Ports {
-    type Err = std::num::ParseIntError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (local, inside) = text.split_once(':').unwrap_or((text, text));
-        Ok(Self { local: local.parse()?, inside: inside.parse()? })
-    }
-}
-
-/// Forwards a port on the host's loopback until we are interrupted or the sandbox ends.
-pub fn forward(socket: &Path, Ports { local, inside }: Ports) -> Result<()> {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, local))
-        .with_context(|| format!("cannot listen on port {local}"))?;
-    // A connection that asks nothing closes when the sandbox ends.
-    let lifeline = connect(socket)?;
-    say!(
-        "Forwarding {} to port {inside} in the sandbox. Press Ctrl-C to stop.",
-        listener.local_addr()?
-    );
-    let socket = socket.to_owned();
-    thread::spawn(move || {
-        for client in listener.incoming().flatten() {
-            let socket = socket.clone();
-            thread::spawn(move || {
-                relay(&socket, inside, &client)
-                    .inspect_err(|error| notice(format_args!("{error:#}")))
-            });
-        }
-    });
-    let _ = lifeline.receive::<()>();
-    notice("the sandbox has ended");
-    Ok(())
-}
-
-fn relay(socket: &Path, port: u16, client: &TcpStream) -> Result<()> {
-    let channel = connect(socket)?;
-    channel.send(&Request::Connect(port))?;
-    let (answer, mut fds) = channel.receive_with::<keyfence_sandbox::Result<()>>()?;
-    answer.context("in the sandbox")?;
-    let server = TcpStream::from(fds.pop().context("the sandbox sent no connection")?);
-    let copy = |mut from: &TcpStream, mut to: &TcpStream| {
-        let _ = to.set_nodelay(true);
-        let how =
-            if io::copy(&mut from, &mut to).is_ok() { Shutdown::Write } else { Shutdown::Both };
-        let _ = to.shutdown(how);
-    };
-    thread::scope(|scope| {
-        scope.spawn(|| copy(client, &server));
-        copy(&server, client);
-    });
-    Ok(())
 }

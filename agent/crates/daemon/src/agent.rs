@@ -13,6 +13,7 @@ use tokio::sync::{OwnedMutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::{
     caller::Caller,
+    nss,
     profiles::Profiles,
     providers::Providers,
     sandboxes::Sandboxes,
@@ -82,7 +83,8 @@ impl Agent {
             guardrails,
             group,
         });
-        agent.warden.tell(Request::Trust { ca: agent.ca.clone() }).await?;
+        let nss = nss::database(&agent.ca).context("cannot make the trust store for NSS")?;
+        agent.warden.tell(Request::Trust { ca: agent.ca.clone(), nss }).await?;
         agent.audit.agent().record(Lifecycle::Started);
         agent.load_providers()?;
         agent.adopt_sandboxes().await?;

@@ -50,7 +50,9 @@ impl Config {
         };
         let folder = paths.config.parent().unwrap_or(Path::new("/"));
         let files = config.upstream_ca.iter_mut().chain(&mut config.guardrail_files);
-        files.for_each(|file| *file = folder.join(&file));
+        files
+            .chain(config.containers.policies.values_mut())
+            .for_each(|file| *file = folder.join(&file));
 
         let pool = config.dns_pool();
         let is_special = pool.network().is_loopback()
@@ -61,6 +63,14 @@ impl Config {
             "{name}: dns_pool must be a unicast range from /8 to /28"
         );
         Ok(config)
+    }
+
+    /// The other files that settings are read from.
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.upstream_ca
+            .iter()
+            .chain(&self.guardrail_files)
+            .chain(self.containers.policies.values())
     }
 
     pub fn dns_pool(&self) -> Ipv4Net {

@@ -5,6 +5,8 @@ mod api;
 mod caller;
 mod config;
 mod failure;
+mod folders;
+mod nss;
 mod profiles;
 mod providers;
 mod sandboxes;
@@ -16,7 +18,7 @@ use std::{
     fs::{self, DirBuilder, File, TryLockError},
     io::Write,
     os::unix::fs::{DirBuilderExt, OpenOptionsExt, chown},
-    path::Path,
+    path::{self, Path},
     process::ExitCode,
     time::{Duration, Instant},
 };
@@ -28,6 +30,7 @@ use keyfence_warden::{Settings, Warden};
 use nix::{
     sys::{
         resource::{Resource, getrlimit, setrlimit},
+        signal::{Signal, kill},
         stat::{Mode, umask},
         wait::{WaitStatus, waitpid},
     },
@@ -67,10 +70,16 @@ pub fn run(paths: Paths, config: Config) -> Result<ExitCode> {
     umask(Mode::from_bits_truncate(0o022));
     raise_descriptor_limit()?;
     let consents = paths.state.join("consents");
+    let scratch = paths.state.join("scratch");
+    let private = [&paths.data(), &consents, &scratch].map(|folder| (folder.clone(), 0o700));
     for (folder, mode) in
-        [(&paths.state, 0o755), (&paths.run, 0o755), (&paths.data(), 0o700), (&consents, 0o700)]
+        [(paths.state.clone(), 0o755), (paths.run.clone(), 0o755)].into_iter().chain(private)
     {
-        make_folder(folder, mode)?;
+        make_folder(&folder, mode)?;
+    }
+    // It must exist to be hidden, or a sandbox that can write around it could supply the config.
+    if let Some(folder) = paths.config.parent().filter(|_| paths.home.is_some()) {
+        make_folder(folder, 0o755)?;
     }
     let _lock = lock(&paths)?;
     give(&paths.data(), &user).context("cannot hand the agent's data to its user")?;
@@ -83,6 +92,12 @@ pub fn run(paths: Paths, config: Config) -> Result<ExitCode> {
             .cloned()
             .chain(paths.config.parent().map(Path::to_owned))
             .collect(),
+        frozen: config
+            .files()
+            .chain([&paths.config])
+            .map(path::absolute)
+            .collect::<Result<_, _>>()?,
+        scratch: scratch.canonicalize()?,
         group,
         landlock_optional: config.allow_missing_landlock,
     };
@@ -118,7 +133,9 @@ pub fn run(paths: Paths, config: Config) -> Result<ExitCode> {
         .context("the agent cannot start (see `keyfence doctor`)")
         .and_then(|warden| Ok(warden.serve(&to_worker, worker)?));
     let _ = fs::remove_file(socket_path);
-    served?;
+    // Left to find that we have gone, the worker would bury our reason under one of its own.
+    served
+        .inspect_err(|_| _ = kill(worker, Signal::SIGKILL).and_then(|()| waitpid(worker, None)))?;
     Ok(match waitpid(worker, None) {
         Ok(WaitStatus::Exited(_, 0)) => ExitCode::SUCCESS,
         _ => ExitCode::FAILURE,

@@ -107,6 +107,10 @@ impl Inside {
             self.warden.consult(Request::Connect(self.id.clone()), question, limit).await?;
         Ok(answer?)
     }
+
+    pub async fn find(&self, patterns: Vec<String>) -> Result<Vec<Vec<String>>> {
+        self.ask(protocol::Request::Find(patterns), QUICK).await
+    }
 }
 
 impl View for Inside {

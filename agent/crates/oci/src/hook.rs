@@ -37,7 +37,7 @@ pub fn run(paths: &Paths) -> Result<()> {
         return Ok(());
     }
 
-    // An engine, or a person, may have edited the config since it was prepared.
+    // An engine, or a host::person, may have edited the config since it was prepared.
     let config = Config::read(&state.bundle)?;
     config.check(&state.bundle, paths)?;
     let command = config.confined_command()?;

@@ -11,7 +11,7 @@ use std::{ffi::OsString, path::PathBuf};
 use anyhow::Result;
 use clap::Subcommand;
 use keyfence_api::{Access, Paths, Prove};
-use keyfence_cli::{client::Client, output::say, person, read_policy};
+use keyfence_cli::{client::Client, host::person, output::say, read_policy};
 
 #[derive(Subcommand)]
 pub enum Command {

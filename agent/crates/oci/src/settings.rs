@@ -27,7 +27,7 @@ impl Settings {
             Ok(containers) => containers.runtime.clone(),
             Err(_) => runtime_alone(&paths.config).or_else(|| fs::read_link(&last).ok()),
         };
-        let runtime = chosen.map_or_else(find_runtime, Ok)?;
+        let runtime = find_runtime(chosen)?;
         if containers.is_ok() && fs::read_link(&last).ok().as_ref() != Some(&runtime) {
             // Only root may, and only once an agent has made the folder.
             let _ = fs::remove_file(&last);
@@ -51,12 +51,19 @@ fn runtime_alone(config: &Path) -> Option<PathBuf> {
     Some(document::read::<File>("", &fs::read(config).ok()?).ok()?.containers.runtime)
 }
 
-fn find_runtime() -> Result<PathBuf> {
-    let folders = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin"];
-    let mut candidates = ["runc", "crun"]
-        .into_iter()
-        .flat_map(|name| folders.map(|folder| Path::new(folder).join(name)));
-    candidates
-        .find(|path| path.exists())
-        .context("found neither runc nor crun; set `containers.runtime` in the agent's config")
+/// A bare name is looked up in the system's folders, never on a `PATH` that a sandbox may have written.
+fn find_runtime(chosen: Option<PathBuf>) -> Result<PathBuf> {
+    let folders = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
+    let names = match chosen {
+        Some(path) if path.is_absolute() => return Ok(path),
+        Some(name) => vec![name],
+        None => vec!["runc".into(), "crun".into()],
+    };
+    let mut candidates =
+        names.iter().flat_map(|name| folders.map(|folder| Path::new(folder).join(name)));
+    let names = Vec::from_iter(names.iter().map(|name| name.display().to_string())).join(" or ");
+    let missing = || {
+        format!("found no {names}; set containers.runtime in the agent's config to its full path")
+    };
+    candidates.find(|path| path.exists()).with_context(missing)
 }

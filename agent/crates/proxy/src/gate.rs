@@ -114,6 +114,11 @@ impl Gate {
 
     /// The name that the sandbox looked up to get this address, or else the address.
     pub(crate) fn host_at(&self, address: SocketAddr) -> Arc<str> {
+        // The kernel captures a connection to loopback only at a port that stands for the host's.
+        let ip = address.ip().to_canonical();
+        if ip.is_loopback() || ip.is_unspecified() {
+            return keyfence_policy::HOST_GATEWAY.into();
+        }
         self.names.name_of(address.ip()).unwrap_or_else(|| address.ip().to_string().into())
     }
 }

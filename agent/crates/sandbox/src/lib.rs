@@ -14,14 +14,14 @@ mod error;
 pub mod init;
 pub mod launch;
 pub mod net;
-mod pattern;
+pub mod pattern;
 pub mod protocol;
 mod rootfs;
 pub mod socket;
 mod spec;
 pub mod sys;
 pub mod trust;
-mod walk;
+pub mod walk;
 
 pub use error::{Context, Error, Result};
 pub use rootfs::{HOME, is_own};

@@ -1,9 +1,10 @@
-//! Finds the executables that a path or glob names, and reads their `#!` lines.
+//! Finds the programs that a path or glob names, and reads their `#!` lines.
 
 use std::{
-    fs::{self, File},
+    collections::HashSet,
+    fs::{self, File, Metadata},
     io::Read,
-    os::unix::fs::{OpenOptionsExt, PermissionsExt},
+    os::unix::fs::{DirEntryExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -14,11 +15,16 @@ const BUDGET: usize = 50_000;
 
 /// The executables that match. `enter` says whether a folder is worth listing.
 pub fn executables(pattern: &str, enter: &dyn Fn(&Path) -> bool) -> Vec<PathBuf> {
+    let found =
+        if pattern.starts_with('/') { matches("/".as_ref(), pattern, enter) } else { Vec::new() };
+    found.into_iter().filter(|path| is_executable(path)).collect()
+}
+
+/// All that exists and matches beneath `folder`.
+pub fn matches(folder: &Path, pattern: &str, enter: &dyn Fn(&Path) -> bool) -> Vec<PathBuf> {
     let parts: Vec<&str> = pattern.split('/').filter(|part| !part.is_empty()).collect();
     let mut search = Search { enter, budget: BUDGET, found: Vec::new() };
-    if pattern.starts_with('/') {
-        search.descend("/".into(), &parts);
-    }
+    search.descend(folder.to_owned(), &parts);
     search.found
 }
 
@@ -31,7 +37,7 @@ struct Search<'a> {
 impl Search<'_> {
     fn descend(&mut self, path: PathBuf, parts: &[&str]) {
         let Some((&part, rest)) = parts.split_first() else {
-            self.found.extend(is_executable(&path).then_some(path));
+            self.found.extend(path.exists().then_some(path));
             return;
         };
         if !part.contains(['*', '?', '[']) {
@@ -55,6 +61,40 @@ impl Search<'_> {
             }
         }
     }
+}
+
+/// The folder that a program needs around it: its npm package. Any other stands alone.
+pub fn installation(program: &Path) -> &Path {
+    let is_package = |folder: &&Path| {
+        let mut above = folder.ancestors().skip(1).filter_map(Path::file_name);
+        let scoped = |name: &std::ffi::OsStr| name.as_encoded_bytes().starts_with(b"@");
+        !folder.file_name().is_some_and(scoped)
+            && above.find(|name| !scoped(name)).is_some_and(|name| name == "node_modules")
+    };
+    program.ancestors().skip(1).filter(is_package).last().unwrap_or(program)
+}
+
+/// The names that a file has in its npm package, or else in its own folder.
+pub(crate) fn names_nearby(path: &Path, file: &Metadata) -> Vec<PathBuf> {
+    let package = Some(installation(path)).filter(|package| *package != path);
+    let mut folders = Vec::from_iter(package.or(path.parent()).map(Path::to_owned));
+    let (mut names, mut seen, mut budget) = (Vec::new(), HashSet::new(), BUDGET);
+    while let Some(folder) = folders.pop() {
+        // A folder that is mounted twice has its names only once.
+        let is_new = folder.metadata().is_ok_and(|found| seen.insert((found.dev(), found.ino())));
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten().filter(|_| is_new) {
+            let Some(left) = budget.checked_sub(1) else { return names };
+            budget = left;
+            if package.is_some() && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                folders.push(entry.path());
+            } else if entry.ino() == file.ino()
+                && entry.metadata().is_ok_and(|found| found.dev() == file.dev())
+            {
+                names.push(entry.path());
+            }
+        }
+    }
+    names
 }
 
 pub fn is_executable(path: &Path) -> bool {
@@ -117,6 +157,18 @@ mod tests {
         assert_eq!(find("**"), ["v1/bin/tool", "v2/x/y/tool"]);
         assert_eq!(find("v2/**/tool"), ["v2/x/y/tool"]);
         assert!(find("v1/bin/notes").is_empty());
+    }
+
+    #[test]
+    fn a_program_brings_its_outermost_package_and_no_more() {
+        for (program, expected) in [
+            ("/h/lib/node_modules/npm/bin/npm-cli.js", "/h/lib/node_modules/npm"),
+            ("/h/node_modules/@a/b/cli.js", "/h/node_modules/@a/b"),
+            ("/h/node_modules/@a/b/node_modules/@a/c/bin/c", "/h/node_modules/@a/b"),
+            ("/h/.local/bin/tool", "/h/.local/bin/tool"),
+        ] {
+            assert_eq!(installation(Path::new(program)), Path::new(expected));
+        }
     }
 
     #[test]

@@ -23,6 +23,31 @@ pub enum Request {
     Download(PathBuf),
     /// Answers with a socket connected to this port on the sandbox's loopback.
     Connect(u16),
+    /// Answers with a list, for each pattern, of the real paths of the executables that match and
+    /// that the sandbox cannot write.
+    Find(Vec<String>),
+    /// Answers with a `Vec<String>` of what could not be done.
+    Furnish(Vec<Furnishing>),
+    /// Makes a FIFO, and answers with a descriptor that reads it.
+    Listen(PathBuf),
+}
+
+/// A file to put into a sandbox.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Furnishing {
+    pub path: PathBuf,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Content {
+    Bytes(Vec<u8>),
+    Script(String),
+    /// Only where there is no file yet.
+    Initial(String),
+    /// Merged into the file's own settings.
+    Json(serde_json::Value),
+    Link(PathBuf),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

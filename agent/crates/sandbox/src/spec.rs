@@ -20,6 +20,14 @@ pub struct Plan {
     /// A host folder to use as the home, instead of an empty one.
     pub home: Option<PathBuf>,
     pub workdir: PathBuf,
+    /// Paths beneath read-only grants that are left out.
+    pub omitted: Vec<PathBuf>,
+    /// What earlier sandboxes could write. No grant follows a link out of one of these.
+    pub written: Vec<PathBuf>,
+    /// The ports of its loopback that are captured, to stand for the host's.
+    pub host_ports: Vec<u16>,
+    /// Whether its processes may trace each other.
+    pub debuggers: bool,
 }
 
 /// A plan, with what only root may decide.
@@ -33,6 +41,10 @@ pub struct Spec {
     pub rlimits: Rlimits,
     /// Host folders that stay out of sight, whatever is granted.
     pub hidden: Vec<PathBuf>,
+    /// Files that the agent takes settings from, which stay read-only whatever is granted.
+    pub settings: Vec<PathBuf>,
+    /// An empty folder on disk, for the sandbox's `/tmp` and `/var/tmp`.
+    pub scratch: PathBuf,
     /// The folder that [`trust::write`](crate::trust::write) filled.
     pub trust: PathBuf,
     /// An address that the kernel programs refuse. If they do not, they are not in force.

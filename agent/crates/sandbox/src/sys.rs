@@ -83,8 +83,20 @@ pub fn close_inherited() {
 
 /// Adds `MOUNT_ATTR_*` flags to a mount, and with `recursive` to those beneath it.
 pub(crate) fn restrict_mount(mount: BorrowedFd, flags: u64, recursive: bool) -> io::Result<()> {
-    let attributes =
-        libc::mount_attr { attr_set: flags, attr_clr: 0, propagation: 0, userns_fd: 0 };
+    change_mount(mount, flags, 0, recursive)
+}
+
+pub(crate) fn allow_execution(mount: BorrowedFd) -> io::Result<()> {
+    change_mount(mount, 0, libc::MOUNT_ATTR_NOEXEC, false)
+}
+
+fn change_mount(
+    mount: BorrowedFd,
+    attr_set: u64,
+    attr_clr: u64,
+    recursive: bool,
+) -> io::Result<()> {
+    let attributes = libc::mount_attr { attr_set, attr_clr, propagation: 0, userns_fd: 0 };
     let at = libc::AT_EMPTY_PATH | if recursive { libc::AT_RECURSIVE } else { 0 };
     let (mount, size) = (mount.as_raw_fd(), size_of_val(&attributes));
     // SAFETY: the path and the attributes outlive the call.

@@ -18,6 +18,8 @@ pub const CA: &str = "ca.pem";
 pub const BUNDLE: &str = "ca-bundle.pem";
 /// The same as a Java key store.
 pub const JAVA: &str = "cacerts";
+/// The CA alone, as an NSS database.
+pub const NSS: &str = "cert9.db";
 
 /// Where distributions keep their roots. Covering these reaches clients that read no variable.
 pub const SYSTEM_STORES: [(&str, &str); 7] = [
@@ -59,20 +61,23 @@ pub fn write(folder: &Path, ca: &str) -> Result<()> {
     let roots = system_bundle().and_then(|path| fs::read_to_string(path).ok()).unwrap_or_default();
     let bundle = format!("{ca}{roots}");
     let java = java_key_store(&bundle);
-    let save = || {
+    let stores = [(CA, ca.as_bytes()), (BUNDLE, bundle.as_bytes()), (JAVA, &java)];
+    stores.into_iter().try_for_each(|(name, content)| save(folder, name, content))
+}
+
+/// Writes one store in place, since running sandboxes have that very file mounted.
+pub fn save(folder: &Path, name: &str, content: &[u8]) -> Result<()> {
+    let path = folder.join(name);
+    let attempt = || {
         fs::create_dir_all(folder)?;
         fs::set_permissions(folder, fs::Permissions::from_mode(0o755))?;
-        for (name, content) in [(CA, ca.as_bytes()), (BUNDLE, bundle.as_bytes()), (JAVA, &java)] {
-            // Written in place: running sandboxes have these very files mounted.
-            let path = folder.join(name);
-            if fs::read(&path).ok().as_deref() != Some(content) {
-                fs::write(&path, content)?;
-                fs::set_permissions(&path, fs::Permissions::from_mode(0o644))?;
-            }
+        if fs::read(&path).ok().as_deref() != Some(content) {
+            fs::write(&path, content)?;
+            fs::set_permissions(&path, fs::Permissions::from_mode(0o644))?;
         }
         std::io::Result::Ok(())
     };
-    save().doing(format_args!("write the trust stores in {}", folder.display()))
+    attempt().doing(format_args!("write the trust stores in {}", folder.display()))
 }
 
 /// A JKS file of trusted certificates, under Java's customary password.

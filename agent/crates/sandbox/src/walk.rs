@@ -72,13 +72,41 @@ pub fn resolve_unplanted(path: &Path, writable: &[PathBuf]) -> io::Result<PathBu
     let is_writable = |path: &Path| writable.iter().any(|folder| path.starts_with(folder));
     let found = walk(path)?;
     match found.steps.iter().find(|step| step.link.is_some() && is_writable(&step.path)) {
-        Some(step) if !is_writable(&found.real) => Err(io::Error::other(format!(
-            "{} is a link that a sandbox could have made; if you mean {}, say so",
-            step.path.display(),
-            found.real.display()
-        ))),
+        Some(step) if !is_writable(&found.real) => Err(planted(step, &found.real)),
         _ => Ok(found.real),
     }
+}
+
+pub(crate) fn is_mount_point(path: &Path) -> bool {
+    use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+    statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty())
+        .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+impl Walk {
+    /// Refuses a way that leaves one of the `written` folders by a symlink in it. A sandbox could have
+    /// planted that.
+    pub fn unplanted(self, written: &[PathBuf]) -> io::Result<Self> {
+        let leads_out = |step: &&Step| {
+            let around = written.iter().filter(|folder| {
+                step.path.parent().is_some_and(|parent| parent.starts_with(folder))
+            });
+            let outermost = around.min_by_key(|folder| folder.as_os_str().len());
+            outermost.is_some_and(|folder| !self.real.starts_with(folder))
+        };
+        match self.steps.iter().filter(|step| step.link.is_some()).find(leads_out) {
+            Some(step) => Err(planted(step, &self.real)),
+            None => Ok(self),
+        }
+    }
+}
+
+fn planted(link: &Step, real: &Path) -> io::Error {
+    io::Error::other(format!(
+        "{} is a link that a sandbox could have made; if you mean {}, say so",
+        link.path.display(),
+        real.display()
+    ))
 }
 
 /// The components that matter, last first.

@@ -7,6 +7,7 @@
 mod files;
 mod protocol;
 mod sandboxes;
+mod scratch;
 
 use std::{
     io,
@@ -36,6 +37,10 @@ pub struct Settings {
     pub consents: PathBuf,
     /// Folders that no sandbox may see.
     pub hidden: Vec<PathBuf>,
+    /// Files that no sandbox may change.
+    pub frozen: Vec<PathBuf>,
+    /// Holds the sandboxes' temporary files. Only root may enter it.
+    pub scratch: PathBuf,
     /// The group whose members may use the agent.
     pub group: Option<u32>,
     pub landlock_optional: bool,
@@ -100,7 +105,10 @@ impl Warden {
         let done = |()| (Reply::Done, Vec::new());
         let channel = |channel: OwnedFd| (Reply::Done, vec![channel]);
         Ok(match request {
-            Request::Trust { ca } => done(trust::write(&sandboxes.trust_folder(), &ca)?),
+            Request::Trust { ca, nss } => {
+                trust::write(&sandboxes.trust_folder(), &ca)?;
+                done(trust::save(&sandboxes.trust_folder(), trust::NSS, &nss)?)
+            }
             Request::Launch { id, plan, limits, owner } => {
                 let caller = (caller()?, sys::peer_pid(proof()?)?);
                 sandboxes.launch(id, *plan, limits, owner, caller)?.into_parts()

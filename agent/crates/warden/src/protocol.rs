@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Writes the trust stores that sandboxes will see.
-    Trust { ca: String },
+    Trust { ca: String, nss: Vec<u8> },
     /// For a caller: starts a sandbox. Answers with [`Handles`].
     Launch { id: SandboxId, plan: Box<Plan>, limits: Limits, owner: u32 },
     /// For a caller who is root: captures a container. Answers with [`Handles`].

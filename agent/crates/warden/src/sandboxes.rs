@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use keyfence_capture::{Capture, DNS_PORT, PROXY_PORT, TagsId};
 use keyfence_sandbox::{
-    Container, Plan, Spec, User,
+    Container, Context as _, Plan, Spec, User,
     bounds::Bounds,
     cgroup::{Cgroup, Hierarchy, Limits},
     launch::{self, Held, Launched},
@@ -23,7 +23,7 @@ use keyfence_sandbox::{
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::{Deserialize, Serialize};
 
-use crate::{Handles, SandboxId, Settings};
+use crate::{Handles, SandboxId, Settings, scratch};
 
 const RECORD: &str = "record.json";
 
@@ -70,6 +70,11 @@ impl Sandboxes {
                 fs::remove_dir_all(entry.path())?;
             }
         }
+        for entry in fs::read_dir(&this.settings.scratch)?.flatten() {
+            if !this.running.keys().any(|id| entry.file_name() == id.as_str()) {
+                scratch::remove(&entry.path());
+            }
+        }
         Ok(this)
     }
 
@@ -108,19 +113,34 @@ impl Sandboxes {
         // Whoever can reach the first process can run commands as its user.
         let door = if user.uid == owner { owner } else { 0 };
         let bounds = if caller.uid == 0 { Bounds::default() } else { Bounds::of(pid, caller.uid)? };
+        let host_ports = plan.host_ports.clone();
+        let is_ours = |port: &u16| [PROXY_PORT, DNS_PORT].contains(port);
+        ensure!(
+            !host_ports.iter().any(is_ours),
+            "ports {PROXY_PORT} and {DNS_PORT} are the agent's own in every sandbox"
+        );
+        let scratch = self.settings.scratch.join(id.as_str());
         let spec = Spec {
             plan,
             rlimits: bounds.rlimits.clone(),
             caller,
             hidden: self.settings.hidden.clone(),
+            settings: self.settings.frozen.clone(),
+            scratch: scratch.clone(),
             trust: self.trust_folder(),
             canary: (Ipv4Addr::LOCALHOST, PROXY_PORT).into(),
             landlock_optional: self.settings.landlock_optional,
         };
-        self.start(id, (limits, &bounds), door, None, |cgroup, held| {
+        let spawn = |cgroup: &Cgroup, held: Held| {
+            fs::create_dir(&scratch).doing(format_args!("create {}", scratch.display()))?;
             let launched = launch::sandbox(spec, cgroup, held)?;
             bounds.admit(launched.pid).map(|()| launched)
-        })
+        };
+        let handles = self.start(id.clone(), (limits, &bounds), door, None, spawn)?;
+        // Until then those ports lead nowhere, and no command has started.
+        let captured = self.capture.capture_loopback(self.get(&id)?.1.captured, &host_ports);
+        captured.inspect_err(|_| drop(self.remove(&id)))?;
+        Ok(handles)
     }
 
     pub fn enlist(&mut self, id: SandboxId, container: Container, caller: User) -> Result<Handles> {
@@ -232,7 +252,9 @@ impl Sandboxes {
         let removed = cgroup.remove();
         self.capture.forget(record.captured);
         let _ = fs::remove_dir_all(self.settings.run.join(id.folder()));
-        Ok(removed?)
+        removed?;
+        scratch::remove(&self.settings.scratch.join(id.as_str()));
+        Ok(())
     }
 }
 

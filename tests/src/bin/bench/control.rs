@@ -17,6 +17,14 @@ use crate::row::{KEYFENCE, Row, Series, interleave};
 use crate::stage::{PROVIDER, Stage, rules_policy};
 
 const BUBBLEWRAP: &str = "--unshare-all --ro-bind / / --dev /dev --proc /proc --tmpfs /tmp true";
+const DEVELOPERS_PATH: [&str; 4] =
+    [".local/bin", ".cargo/bin", ".pyenv/shims", ".nvm/versions/node/v20/bin"];
+/// The layouts of rustup, pyenv and nvm, with twenty programs in each folder of programs.
+const DEVELOPERS_HOME: &str = "git init -q; git config --global user.name Dev; git config --global alias.st status; cd
+    for folder in .local/bin .cargo/bin .rustup/toolchains/stable/bin .pyenv/shims .pyenv/versions/3/bin \\
+        .pyenv/libexec .nvm/versions/node/v20/bin; do
+        mkdir -p $folder; for number in $(seq 20); do cp /bin/true $folder/tool$number; done
+    done";
 const EXECS_IN_A_ROUND: usize = 60;
 /// Not timed: the kernel is still tidying up after the agent's start or death.
 const WARM_UP_EXECS: usize = 20;
@@ -28,7 +36,27 @@ pub fn start(effort: Effort) -> Result<Vec<Row>> {
         (KEYFENCE, stage.agent.sandbox(["--provider", PROVIDER], ["true"])),
     ];
     let series = interleave(effort.pick(21, 51), &commands, time_command)?;
-    Ok(vec![Row::new("Sandbox start", "ms", series).against("bubblewrap").target(AtMost(5.0))])
+    let create = Row::new("Sandbox start", "ms", series).against("bubblewrap").target(AtMost(5.0));
+    drop(stage);
+    Ok(vec![create, run(effort)?])
+}
+
+/// As a developer, in a repository, with git settings and toolchains in their home.
+fn run(effort: Effort) -> Result<Row> {
+    let agent = Agent::for_developer().start();
+    agent.on_host("sh").args(["-ec", DEVELOPERS_HOME]).run().success();
+    let home = agent.account().home().display().to_string();
+    let path = String::from_iter(DEVELOPERS_PATH.map(|folder| format!("{home}/{folder}:")))
+        + "/usr/bin:/bin";
+    // Both are started as that user, so both pay for becoming it.
+    let commands = [
+        ("bubblewrap", agent.on_host("bwrap").args(BUBBLEWRAP.split(' '))),
+        (KEYFENCE, agent.keyfence(["run", "--", "true"]).env("PATH", path)),
+    ];
+    let series = interleave(effort.pick(21, 51), &commands, time_command)?;
+    Ok(Row::new("`run -- true` in a project", "ms", series)
+        .against("bubblewrap")
+        .target(AtMost(5.0)))
 }
 
 pub fn change(effort: Effort) -> Result<Vec<Row>> {

@@ -4,5 +4,6 @@ mod conditions;
 mod containers;
 mod install;
 mod kills;
+mod project;
 mod sdks;
 mod tools;

@@ -46,7 +46,9 @@ fn landlock_holds_where_the_mounts_alone_would_not() {
     requires!(root, PYTHON);
     let agent = Agent::start();
     // A read-only mount does not stop a write to a FIFO.
-    let fifo = agent.folder().join("fifo");
+    // Landlock allows all that is beneath the sandbox's temporary folders.
+    let folder = tempfile::TempDir::with_prefix_in("keyfence-test-", "/var").unwrap();
+    let fifo = folder.path().join("fifo");
     nix::unistd::mkfifo(&fifo, nix::sys::stat::Mode::empty()).unwrap();
     fs::set_permissions(&fifo, fs::Permissions::from_mode(0o666)).unwrap();
     let program = format!(
@@ -67,8 +69,10 @@ fn the_root_a_home_and_the_agents_state_are_never_the_working_directory() {
     let root_home = nix::unistd::User::from_uid(0.into()).unwrap().unwrap().dir;
     fs::create_dir_all(&root_home).unwrap();
     for folder in ["/".into(), root_home, agent.home().join("lib")] {
-        let output =
-            agent.sandbox([], ["sh", "-c", "pwd; ls /root /home /var"]).current_dir(folder).run();
+        let output = agent
+            .sandbox([], ["sh", "-c", "pwd; ls /root /home /var/lib"])
+            .current_dir(folder)
+            .run();
         assert_eq!(output.stderr_has("starting in /sandbox").stdout, "/sandbox\n");
     }
     let around =

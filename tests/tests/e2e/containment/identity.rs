@@ -99,6 +99,31 @@ fd = os.memfd_create(sys.argv[1][-200:]); os.write(fd, open(sys.argv[1], "rb").r
 }
 
 #[test]
+fn a_users_own_program_with_two_names_is_trusted_until_it_is_changed_through_one() {
+    requires!(root, "curl");
+    let stage = Stage::new();
+    let [packaged, shared] = ["tools/node_modules/p/bin/client", "tools/own/shared"].map(|name| {
+        let path = stage.install(name, fs::read(CURL).unwrap());
+        std::os::unix::fs::chown(&path, Some(keyfence_tests::User::NOBODY.uid), None).unwrap();
+        path
+    });
+    fs::hard_link(&packaged, format!("{}/node_modules/p/native", stage.tools)).unwrap();
+    fs::hard_link(&shared, stage.agent.workdir().join("alias")).unwrap();
+    std::os::unix::fs::chown(
+        format!("{}/own", stage.tools),
+        Some(keyfence_tests::User::NOBODY.uid),
+        None,
+    )
+    .unwrap();
+    stage.start(&format!("'{0}/node_modules/p/**', '{0}/own/*'", stage.tools));
+    stage.expect(&[
+        ("$T/node_modules/p/bin/client URL", "key"),
+        ("$T/own/shared URL", "key"),
+        ("echo >>alias; $T/own/shared URL", "none"),
+    ]);
+}
+
+#[test]
 fn a_script_counts_only_in_its_own_interpreter_as_the_kernel_started_it() {
     requires!(root, "curl", PYTHON);
     let stage = Stage::new();

@@ -1,6 +1,7 @@
 //! Each guarantee, against a sandbox that tries to get around it.
 
 mod files;
+mod host;
 mod identity;
 mod network;
 mod privilege;

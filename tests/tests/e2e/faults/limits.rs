@@ -153,6 +153,9 @@ fn accepting_resumes_once_descriptors_are_free_again() {
     eventually("descriptors have run out", || open() >= limit);
     hoarder.write("\n");
     hoarder.wait().success();
+    // Until the last of those connections has left the queue, they can run out again.
+    let queued = "import sys; sys.exit(any(f[1].endswith(':03FD') and f[3] == '08' for f in map(str.split, open('/proc/net/tcp'))))";
+    eventually("the queue is empty", || agent.python("greedy", queued).run().status.success());
     eventually("descriptors are free again", || open() < limit - 10);
     assert_eq!(agent.curl("greedy", &["http://api.test/"]).ok(), "ok");
 }

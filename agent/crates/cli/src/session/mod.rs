@@ -3,13 +3,14 @@
 //! We speak to the sandbox's first process directly, so the command does not notice the agent's
 //! restarts.
 
+pub mod background;
 mod streams;
 mod terminal;
 
 use std::{
     ffi::OsString,
     io::{self, IsTerminal},
-    os::fd::{AsFd, BorrowedFd},
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
     path::Path,
 };
 
@@ -17,7 +18,7 @@ use anyhow::{Context, Result};
 use keyfence_audit::escape;
 use keyfence_sandbox::{
     channel::Channel,
-    protocol::{Control, Event, Request, Spawn, Stream},
+    protocol::{Control, Event, Furnishing, Request, Spawn, Stream},
     socket,
 };
 use nix::{
@@ -30,6 +31,7 @@ use nix::{
         stat::{Mode, umask},
     },
 };
+use serde::de::DeserializeOwned;
 
 use self::{streams::Streams, terminal::Terminal};
 
@@ -50,24 +52,30 @@ const FORWARDED: [Signal; 10] = [
 ];
 
 pub struct Command {
-    pub arguments: Vec<OsString>,
-    pub environment: Vec<(OsString, OsString)>,
+    arguments: Vec<OsString>,
+    environment: Vec<(OsString, OsString)>,
     /// Whether the sandbox ends with it.
-    pub main: bool,
+    main: bool,
 }
 
 /// How a command ended.
 pub enum End {
-    Code(u8),
+    /// With the last of what it printed, or why it did not start.
+    Code(u8, String),
     Interrupted,
 }
 
 impl End {
+    /// What there is to tell why it failed, if it did.
+    pub fn failure(&self) -> Option<&str> {
+        if let Self::Code(1.., output) = self { Some(output) } else { None }
+    }
+
     /// Returns our own exit code. At a terminal an interruption kills us too, because a shell
     /// abandons a loop or a script only when Ctrl-C has killed its child.
     pub fn pass_on(self) -> u8 {
         match self {
-            Self::Code(code) => code,
+            Self::Code(code, _) => code,
             Self::Interrupted => {
                 if io::stdin().is_terminal() || io::stderr().is_terminal() {
                     let _ = raise(Signal::SIGINT);
@@ -82,7 +90,40 @@ pub fn connect(path: &Path) -> Result<Channel> {
     Ok(socket::connect(path).context("cannot reach the sandbox")?.into())
 }
 
+/// Puts files into a sandbox, and returns what could not be done.
+pub fn furnish(socket: &Path, files: Vec<Furnishing>) -> Result<Vec<String>> {
+    Ok(ask(socket, &Request::Furnish(files))?.0)
+}
+
+/// For a request that is answered with a descriptor.
+pub fn open(socket: &Path, request: &Request) -> Result<OwnedFd> {
+    ask::<()>(socket, request)?.1.pop().context("the sandbox sent no descriptor")
+}
+
+fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<(T, Vec<OwnedFd>)> {
+    let channel = connect(socket)?;
+    channel.send(request)?;
+    let (answer, fds) = channel
+        .receive_with::<keyfence_sandbox::Result<T>>()
+        .context("the sandbox did not answer")?;
+    Ok((answer.context("in the sandbox")?, fds))
+}
+
 impl Command {
+    /// Of two variables with one name, the `given` one wins.
+    pub fn new(
+        arguments: Vec<OsString>,
+        passed_on: impl Iterator<Item = (OsString, OsString)>,
+        given: impl IntoIterator<Item = (String, String)>,
+    ) -> Self {
+        let given = given.into_iter().map(|(name, value)| (name.into(), value.into()));
+        Self { arguments, environment: passed_on.chain(given).collect(), main: false }
+    }
+
+    pub fn ending_the_sandbox(self) -> Self {
+        Self { main: true, ..self }
+    }
+
     /// Starts the command with no streams and leaves it running. Returns its end if it failed to.
     pub fn detach(self, channel: &Channel) -> Result<Option<End>> {
         channel.send(&self.into_request([Stream::Null; 3], true))?;
@@ -108,15 +149,16 @@ impl Command {
 
         let mut terminal = None;
         let outcome = attend(channel, &signals, &mut streams, &mut terminal);
+        let tail = streams.tail.clone();
         let copied = streams.finish();
         drop(terminal);
         old_mask.thread_set_mask()?;
         copied.context("cannot pass on the command's output")?;
         Ok(match outcome? {
             Event::Failed { message, code } => report(&message, code),
-            Event::Exited(code) => End::Code(code),
+            Event::Exited(code) => End::Code(code, String::from_utf8_lossy(&tail.lock()).into()),
             Event::Interrupted => End::Interrupted,
-            _ => End::Code(KILLED),
+            _ => End::Code(KILLED, String::new()),
         })
     }
 
@@ -197,5 +239,5 @@ fn suspend(channel: &Channel, terminal: Option<&Terminal>) -> Result<()> {
 
 fn report(message: &str, code: u8) -> End {
     eprintln!("keyfence: {}", escape(message));
-    End::Code(code)
+    End::Code(code, message.to_owned())
 }

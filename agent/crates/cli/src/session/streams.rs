@@ -8,12 +8,9 @@ use std::{
     io::{self, IsTerminal, PipeReader, PipeWriter, Read, Write},
     os::{
         fd::{AsFd, OwnedFd},
-        unix::{
-            fs::{FileTypeExt, MetadataExt, PermissionsExt},
-            process::CommandExt,
-        },
+        unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
     },
-    process::{Command, Stdio},
+    sync::Arc,
     thread::{self, JoinHandle},
 };
 
@@ -22,12 +19,16 @@ use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     unistd::{getpgrp, tcgetpgrp},
 };
+use parking_lot::Mutex;
 
-use super::terminal::Terminal;
+use super::{background, terminal::Terminal};
 
 const CHUNK: usize = 64 << 10;
 /// More than a pipe holds. After the command has ended, anything beyond is its children's.
 const LAST_CHUNKS: usize = 32;
+
+/// How much of the end of the output is kept, to explain a failure by.
+const TAIL: usize = 8 << 10;
 
 pub struct Streams {
     pub kinds: [Stream; 3],
@@ -36,12 +37,12 @@ pub struct Streams {
     /// Closing the writer tells the copiers that the command has ended.
     ended: (PipeReader, PipeWriter),
     copiers: Vec<JoinHandle<io::Result<()>>>,
+    pub tail: Arc<Mutex<Vec<u8>>>,
 }
 
 impl Streams {
     /// Also returns the descriptors to attach to the request.
     pub fn prepare() -> io::Result<(Self, Vec<OwnedFd>)> {
-        let own = |fd: &dyn AsFd| fd.as_fd().try_clone_to_owned().map(File::from);
         let (input, output, errors) =
             (own(&io::stdin())?, own(&io::stdout())?, own(&io::stderr())?);
         let mut streams = Self {
@@ -49,6 +50,7 @@ impl Streams {
             screen: None,
             ended: io::pipe()?,
             copiers: Vec::new(),
+            tail: Arc::default(),
         };
         let mut attached = Vec::new();
 
@@ -105,8 +107,8 @@ impl Streams {
     }
 
     fn copy_out(&mut self, from: File, to: File) -> io::Result<()> {
-        let ended = self.ended.0.try_clone()?;
-        self.copiers.push(thread::spawn(move || copy_until(from, to, &ended)));
+        let (ended, tail) = (self.ended.0.try_clone()?, self.tail.clone());
+        self.copiers.push(thread::spawn(move || copy_until(from, to, &ended, &tail)));
         Ok(())
     }
 
@@ -125,7 +127,12 @@ impl Streams {
     }
 }
 
-fn copy_until(mut from: File, to: File, ended: &PipeReader) -> io::Result<()> {
+fn copy_until(
+    mut from: File,
+    to: File,
+    ended: &PipeReader,
+    tail: &Mutex<Vec<u8>>,
+) -> io::Result<()> {
     let mut buffer = vec![0; CHUNK];
     let mut chunks_left = LAST_CHUNKS;
     while chunks_left > 0 {
@@ -139,18 +146,27 @@ fn copy_until(mut from: File, to: File, ended: &PipeReader) -> io::Result<()> {
         }
         // A terminal's end of file is an error.
         let Ok(read @ 1..) = from.read(&mut buffer) else { return Ok(()) };
-        Patient(&to).write_all(buffer.split_at(read).0)?;
+        let chunk = buffer.split_at(read).0;
+        Patient(&to).write_all(chunk)?;
+        let mut tail = tail.lock();
+        tail.extend_from_slice(chunk.split_at(read.saturating_sub(TAIL)).1);
+        let excess = tail.len().saturating_sub(TAIL);
+        tail.drain(..excess);
     }
     // The command's background children still have the pipe, and must not die of our leaving.
     if !to.is_terminal() {
-        Command::new("cat")
-            .stdin(from)
-            .stdout(to)
-            .stderr(Stdio::null())
-            .process_group(0)
-            .spawn()?;
+        background::ourselves([background::COPY_ARGUMENT]).stdin(from).stdout(to).spawn()?;
     }
     Ok(())
+}
+
+pub fn copy_standard_streams() -> io::Result<()> {
+    let (from, to) = (own(&io::stdin())?, own(&io::stdout())?);
+    io::copy(&mut Patient(&from), &mut Patient(&to)).map(drop)
+}
+
+fn own(stream: &dyn AsFd) -> io::Result<File> {
+    stream.as_fd().try_clone_to_owned().map(File::from)
 }
 
 /// Returns a pipe that yields what `input` does.

@@ -1,9 +1,16 @@
 //! The control API: HTTP and JSON on a Unix socket, for root and the members of one group.
 
+mod folders;
 mod providers;
 mod sandboxes;
 
-use std::{convert::Infallible, io, os::fd::AsFd, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    io,
+    os::fd::{AsFd, OwnedFd},
+    sync::Arc,
+    time::Duration,
+};
 
 use axum::{
     Json, Router,
@@ -43,7 +50,7 @@ pub struct Listeners {
 
 /// Every route, beneath `/v1`.
 fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
-    use self::{providers as p, sandboxes as s};
+    use self::{folders as f, providers as p, sandboxes as s};
     vec![
         ("/status", get(status)),
         ("/metrics", get(metrics)),
@@ -59,6 +66,8 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ),
         ("/logins", post(p::start_login)),
         ("/logins/{id}", post(p::finish_login)),
+        ("/written", get(f::written).delete(f::forget)),
+        ("/trusted", get(f::trusted).put(f::trust).delete(f::distrust)),
         ("/containers", post(s::enlist)),
         ("/containers/plan", post(s::plan_container)),
         ("/sandboxes", get(s::list).post(s::create)),
@@ -90,26 +99,31 @@ pub async fn serve(agent: Arc<Agent>, listeners: Listeners) -> anyhow::Result<()
     listeners.control.set_nonblocking(true)?;
     let listener = UnixListener::from_std(listeners.control)?;
     loop {
-        match listener
-            .accept()
-            .await
-            .and_then(|(stream, _)| Ok((identify(&agent, &stream)?, stream)))
-        {
-            Ok((caller, stream)) => drop(tokio::spawn(converse(router.clone(), caller, stream))),
-            Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        // The connection may have taken the last descriptor. It then waits, like those in the queue.
+        let proof = loop {
+            match stream.as_fd().try_clone_to_owned() {
+                Ok(proof) => break proof,
+                Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
+            }
+        };
+        if let Ok(caller) = identify(&agent, &stream, proof) {
+            tokio::spawn(converse(router.clone(), caller, stream));
         }
     }
 }
 
 /// The socket's mode lets in the same people. This does not depend on nobody having changed it.
-fn identify(agent: &Agent, stream: &UnixStream) -> io::Result<Option<Caller>> {
+fn identify(agent: &Agent, stream: &UnixStream, proof: OwnedFd) -> io::Result<Option<Caller>> {
     let peer = peer_of(stream.as_fd())?;
     let is_member =
         agent.group.is_some_and(|group| peer.gid == group || peer.groups.contains(&group));
     let is_welcome =
         (peer.uid == 0 || is_member) && !agent.is_sandbox_network(Namespace::of(stream)?);
-    let proof = Arc::new(stream.as_fd().try_clone_to_owned()?);
-    Ok(is_welcome.then_some(Caller { owner: peer.uid, peer, proof }))
+    Ok(is_welcome.then_some(Caller { owner: peer.uid, peer, proof: proof.into() }))
 }
 
 async fn converse(router: Router, caller: Option<Caller>, stream: UnixStream) {

@@ -10,8 +10,8 @@ use http::StatusCode;
 use keyfence_api::{NewProvider, ProviderUpdate};
 use keyfence_audit::Action;
 use keyfence_provider::{
-    CreateError, CreateReport, Inputs, LiveProvider, Provider, ProviderSummary, Refresher,
-    VerifyError,
+    CreateError, CreateReport, Inputs, LiveProvider, Provider, ProviderSummary, RefreshError,
+    Refresher, VerifyError,
 };
 use keyfence_warden::Request;
 
@@ -140,6 +140,9 @@ impl Agent {
         let created = created.map_err(|error| {
             let code = match &error {
                 CreateError::Input(error) => return Failure::invalid(error),
+                CreateError::Refresh { cause: RefreshError::Unreachable { .. }, .. } => {
+                    "unverifiable"
+                }
                 CreateError::Verify(VerifyError::Rejected { .. }) | CreateError::Refresh { .. } => {
                     "credential_rejected"
                 }

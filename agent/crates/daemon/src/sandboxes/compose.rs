@@ -93,7 +93,10 @@ pub struct Context {
 impl Context {
     pub fn layers(&self, record: &Record) -> Layers {
         let entry = |live: &Arc<LiveProvider>| {
-            (live.name().to_owned(), live.profile().entry(&record.owner_home))
+            (
+                live.name().to_owned(),
+                live.profile().entry_with(&record.owner_home, &record.installed),
+            )
         };
         Layers {
             providers: self.providers.iter().map(entry).collect(),
@@ -121,8 +124,9 @@ impl Agent {
         record: &mut Record,
         context: &Context,
     ) -> Result<(Snapshot, Heard)> {
-        let mut heard = Heard::All;
-        let (inside, layers) = (self.inside(record), context.layers(record));
+        let inside = self.inside(record);
+        let mut heard = find_commands(record, context, &inside).await;
+        let layers = context.layers(record);
         let routed: Vec<_> = context
             .providers
             .iter()
@@ -157,14 +161,9 @@ impl Agent {
         let links = record.links();
         let bind = |entries| {
             let (providers, home) = (&context.providers, &record.owner_home);
-            Credentials::new(&Attachment {
-                providers,
-                home,
-                links: &links,
-                entries,
-                files: inside.clone(),
-            })
-            .map_err(Failure::conflict)
+            let attachment =
+                Attachment { providers, home, links: &links, entries, files: inside.clone() };
+            Credentials::with_installed(&attachment, &record.installed).map_err(Failure::conflict)
         };
         // Also under a global policy, so that lifting it can neither fail nor pin anything anew.
         let own = bind(&layers.user)?;
@@ -289,6 +288,25 @@ impl Agent {
         }
         Ok(())
     }
+}
+
+/// Looks in the user's own folders for the commands that the providers list, and that are new.
+async fn find_commands(record: &mut Record, context: &Context, inside: &Inside) -> Heard {
+    let listed = context.providers.iter().flat_map(|live| live.profile().commands());
+    let new: BTreeSet<&str> = listed.filter(|name| !record.installed.contains_key(*name)).collect();
+    let folders = &record.commands;
+    if new.is_empty() || folders.is_empty() {
+        return Heard::All;
+    }
+    let patterns =
+        new.iter().flat_map(|name| folders.iter().map(move |folder| format!("{folder}/{name}")));
+    let answer = inside.find(patterns.collect()).await;
+    let mut found = answer.iter().flat_map(|found| found.chunks(folders.len()));
+    for name in new {
+        let paths = found.next().into_iter().flatten().flatten().cloned().collect();
+        record.installed.insert(name.to_owned(), paths);
+    }
+    if answer.is_ok() { Heard::All } else { Heard::NotAll }
 }
 
 /// Pins what is new among `patterns`, and returns the digest that each path must have. A path has none

@@ -2,7 +2,6 @@
 
 use std::{
     os::fd::OwnedFd,
-    path::PathBuf,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -58,6 +57,9 @@ impl Agent {
         let mut record = self.new_record(caller, &new.access, user.clone(), &new.command)?;
         (record.workdir, record.learn) = (workdir.clone(), new.learn);
 
+        record.commands = new.commands.clone();
+        record.entries.extend(plan::host_ports(&new.host_ports)?);
+
         let search_path = plan::search_path(&new, &record.owner_home);
         let of_providers = self
             .context(&record)?
@@ -77,6 +79,8 @@ impl Agent {
             .chain(of_providers.map(|binary| binary.path.as_str().to_owned()))
             .collect();
         let hostname = record.name.replace(['_', '.'], "-");
+        let mut written = self.store.written(caller.owner)?;
+        written.append(&mut self.store.written(user.uid)?);
         let plan = Plan {
             hostname,
             user,
@@ -85,6 +89,10 @@ impl Agent {
             search_path: search_path.clone(),
             home: new.home,
             workdir,
+            omitted: new.omitted,
+            written: written.into_iter().collect(),
+            host_ports: new.host_ports,
+            debuggers: new.debuggers,
         };
         let request = Request::Launch {
             id: record.id.clone(),
@@ -100,12 +108,8 @@ impl Agent {
                 search_path.into_iter().chain(ready.program_folders),
             );
             record.environment.extend(new.environment);
+            record.writable = plan::own_folders(&ready.visible).chain(ready.writable).collect();
             record.visible = ready.visible;
-            record.writable = ["/tmp", "/run", "/dev/shm", HOME]
-                .map(PathBuf::from)
-                .into_iter()
-                .chain(ready.writable)
-                .collect();
         })
         .await
     }
@@ -206,6 +210,8 @@ impl Agent {
             entries: policy.network.clone(),
             resolved: Default::default(),
             pins: Default::default(),
+            commands: Vec::new(),
+            installed: Default::default(),
         })
     }
 
@@ -224,6 +230,9 @@ impl Agent {
         let attempt = async {
             let mut ready = outcome(handles.outcome.take()).await?.map_err(Failure::invalid)?;
             notices.append(&mut ready.notices);
+            for user in [record.owner, record.user.uid] {
+                self.store.note_written(user, &ready.writable)?;
+            }
             complete(&mut record, ready);
             let (snapshot, heard) = self.compose(&mut record, &context).await?;
             heard.require()?;

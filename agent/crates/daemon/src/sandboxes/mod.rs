@@ -20,6 +20,7 @@ use keyfence_api::{Environment, Prove};
 use keyfence_audit::Log;
 use keyfence_capture::{Namespace, Tags, TagsId};
 use keyfence_policy::{Entries, Links, Policy};
+use keyfence_provider::profile::Installed;
 use keyfence_proxy::Gate;
 use keyfence_sandbox::User;
 use keyfence_warden::SandboxId;
@@ -88,6 +89,11 @@ pub struct Record {
     /// Where each listed path led when its rule was applied.
     resolved: Links,
     pins: Pins,
+    /// The folders of the user's own commands, and what was found there for each that a profile lists.
+    #[serde(default)]
+    commands: Vec<String>,
+    #[serde(default)]
+    installed: Installed,
 }
 
 /// For each pattern that can get a credential: the digest, by path, of what it matched that the sandbox
@@ -122,6 +128,10 @@ impl Sandbox {
 }
 
 impl Record {
+    fn writable_on_host(&self) -> impl Iterator<Item = &PathBuf> {
+        self.writable.iter().filter(|path| self.visible.contains(path))
+    }
+
     /// Only the paths that are symlinks.
     fn links(&self) -> Links {
         self.resolved
@@ -169,6 +179,13 @@ impl Agent {
         self.sandboxes.lock().running.values().filter(uses).cloned().collect()
     }
 
+    /// The host paths that the running sandboxes of this owner or user can write.
+    pub fn writable_now(&self, user: u32) -> Vec<PathBuf> {
+        let records = self.all_sandboxes().into_iter().map(|sandbox| sandbox.record());
+        let theirs = records.filter(|record| [record.owner, record.user.uid].contains(&user));
+        theirs.flat_map(|record| Vec::from_iter(record.writable_on_host().cloned())).collect()
+    }
+
     pub fn is_sandbox_network(&self, namespace: Namespace) -> bool {
         self.sandboxes
             .lock()
@@ -194,12 +211,8 @@ impl Agent {
             providers: record.providers.clone(),
             routes: snapshot.credentials.routes().summaries(),
             revision: record.revision,
-            writable: record
-                .writable
-                .iter()
-                .filter(|path| record.visible.contains(path))
-                .cloned()
-                .collect(),
+            writable: record.writable_on_host().cloned().collect(),
+            visible: record.visible.clone(),
             socket: self.paths.run.join(record.id.socket()),
             environment: environment.into_iter().collect(),
         })

@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use keyfence_api::{Environment, NewSandbox};
-use keyfence_policy::{Compatibility, Policy, Process};
+use keyfence_policy::{Compatibility, Entries, HOST_GATEWAY, Policy, Process};
 use keyfence_sandbox::{
     Access, Grant, HOME, Need, User,
     accounts::{self, NOBODY},
     is_own, trust,
 };
+use serde_json::json;
 
 use crate::{
     agent::Agent,
@@ -19,6 +20,8 @@ use crate::{
 const DEFAULT_POLICY: &[u8] = include_bytes!("../../../../../policies/default.yaml");
 const SYSTEM_PATH: [&str; 6] =
     ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
+const DNS: u16 = 53;
+const HOST_PORTS_ENTRY: &str = "keyfence_host_ports";
 /// The user that OpenShell's images have, and its policies therefore name.
 const CUSTOMARY_USER: &str = "sandbox";
 
@@ -89,6 +92,13 @@ impl Agent {
         };
         grants.extend([asked(&new.read, Access::Read), asked(&new.write, Access::Write)].concat());
 
+        let offered = new.offered.iter().cloned();
+        grants.extend(offered.map(|path| Grant {
+            path,
+            access: Access::Read,
+            need: Need::Optional,
+        }));
+
         let workdir = &new.workdir;
         // The working directory comes resolved, and `/home` is often a link.
         let real = |path: PathBuf| path.canonicalize().unwrap_or(path);
@@ -105,6 +115,15 @@ impl Agent {
             .cloned()
             .map(real)
             .any(|folder| workdir.starts_with(folder));
+        if ["/tmp", "/run", "/dev/shm"].iter().any(|own| workdir == Path::new(own))
+            && filesystem.include_workdir
+        {
+            notices.push(format!(
+                "the host's {} is everyone's, so the sandbox starts in an empty one of its own, and what it \
+                 writes there is lost; to keep that, start from a folder within it",
+                workdir.display()
+            ));
+        }
         if filesystem.include_workdir && !is_home && !is_ours {
             grants.extend(asked(std::slice::from_ref(workdir), Access::Write));
         }
@@ -187,6 +206,28 @@ fn user_for_root(
     // Some accounts have root's group as their own.
     user.gid = gid.unwrap_or(if user.gid == 0 { NOBODY } else { user.gid });
     Ok(user)
+}
+
+/// The sandbox's own writable folders, for the prover. Where the host's paths show within `/var/tmp`,
+/// they say for themselves whether they can be written.
+pub fn own_folders(visible: &[PathBuf]) -> impl Iterator<Item = PathBuf> + use<> {
+    let var_tmp = Some("/var/tmp").filter(|own| !visible.iter().any(|path| path.starts_with(own)));
+    ["/tmp", "/run", "/dev/shm", HOME].into_iter().chain(var_tmp).map(PathBuf::from)
+}
+
+/// The rule that lets every binary reach these ports of the host.
+pub fn host_ports(ports: &[u16]) -> Result<Entries> {
+    if ports.is_empty() {
+        return Ok(Entries::new());
+    }
+    if ports.contains(&DNS) {
+        return Err(Failure::invalid(
+            "port 53 cannot lead to the host: the agent answers all lookups",
+        ));
+    }
+    let endpoints = ports.iter().map(|port| json!({ "host": HOST_GATEWAY, "port": port }));
+    let entry = json!({ "endpoints": Vec::from_iter(endpoints), "binaries": ["/**"] });
+    serde_json::from_value(json!({ HOST_PORTS_ENTRY: entry })).map_err(Failure::invalid)
 }
 
 /// The caller's `PATH`, then the places that sudo drops from it and that every system has.

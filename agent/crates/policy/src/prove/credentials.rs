@@ -11,6 +11,7 @@ use crate::flow::Caller;
 use crate::glob::{self, Dialect, Glob};
 use crate::invalid::Invalid;
 use crate::layers::{Layer, Layers, Links};
+use crate::model::BinaryPattern;
 
 /// Programs whose job is to run whatever code they are given, less any version number.
 const INTERPRETERS: [&str; 24] = [
@@ -56,9 +57,13 @@ pub(super) fn analyse(
     let places =
         analysis.places(&[layers], &Vec::from_iter(scopes.iter().flat_map(|scope| &scope.hosts)));
     for scope in &scopes {
-        let binaries = &with_targets(scope, links);
+        let own = scope.binaries.iter().map(|binary| &binary.path);
+        let helpers = scope.binaries.iter().flat_map(|binary| &binary.helpers);
+        let binaries = &with_targets(own.clone().chain(helpers), links);
         let interpreters: Vec<_> = binaries.iter().filter_map(interpreter).collect();
-        let writable = writable(analysis, binaries, setting);
+        // A helper counts only where the sandbox cannot write it.
+        let own = with_targets(own, links);
+        let writable = writable(analysis, &own, setting);
         let mut uses = Vec::new();
         for place in places.iter().filter(|place| goes_to(scope, place, actual, layers)) {
             let exposure = Exposure { engines, scope, binaries, place };
@@ -237,9 +242,10 @@ fn goes_to(scope: &CredentialScope, place: &Place, engine: &Engine, layers: &Lay
             || engine.sites_at(&place.sample).iter().any(|site| is_provider(site, &scope.provider)))
 }
 
-fn with_targets(scope: &CredentialScope, links: &Links) -> Vec<Glob> {
-    let listed =
-        scope.binaries.iter().flat_map(|binary| [&binary.path].into_iter().chain(&binary.helpers));
+fn with_targets<'a>(
+    listed: impl Iterator<Item = &'a BinaryPattern> + Clone,
+    links: &Links,
+) -> Vec<Glob> {
     let targets =
         listed.clone().filter_map(|path| links.get(path.literal()?)).map(|target| file(target));
     listed.map(|path| path.glob().clone()).chain(targets).collect()

@@ -12,7 +12,7 @@ use super::conflict::{self, AttachError};
 use super::holder::Programs;
 use super::inference::Routes;
 use super::value::External;
-use crate::profile::{Credential, Placement};
+use crate::profile::{Credential, Installed, Placement};
 use crate::refresh::LiveProvider;
 use crate::secret::placeholder::Spellings;
 
@@ -27,9 +27,17 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn new(attachment: &Attachment<'_>) -> Result<Self, AttachError> {
+        Self::with_installed(attachment, &Installed::new())
+    }
+
+    /// The same, where the owner's own copies of the listed commands count too.
+    pub fn with_installed(
+        attachment: &Attachment<'_>,
+        installed: &Installed,
+    ) -> Result<Self, AttachError> {
         let mut bindings = Vec::new();
         for provider in attachment.providers {
-            bindings.extend(bind(provider, attachment)?.into_iter().map(Arc::new));
+            bindings.extend(bind(provider, attachment, installed)?.into_iter().map(Arc::new));
         }
         conflict::check(attachment.providers, &bindings)?;
         let routes = Routes::new(attachment);
@@ -73,10 +81,15 @@ impl std::fmt::Debug for Credentials {
     }
 }
 
-fn bind(provider: &Arc<LiveProvider>, to: &Attachment<'_>) -> Result<Vec<Binding>, AttachError> {
+fn bind(
+    provider: &Arc<LiveProvider>,
+    to: &Attachment<'_>,
+    installed: &Installed,
+) -> Result<Vec<Binding>, AttachError> {
     let profile = provider.profile();
     let name = || provider.name().to_owned();
-    let listed = Arc::new(Programs::new(&profile.entry(to.home).binaries, to.links));
+    let listed =
+        Arc::new(Programs::new(&profile.entry_with(to.home, installed).binaries, to.links));
     let mut endpoints: Vec<_> =
         profile.endpoints.iter().map(|e| (e, Arc::clone(&listed))).collect();
     for entry in to.entries.values() {

@@ -1,5 +1,6 @@
 //! The profile format: what a service expects, where it lives, and which programs may use it.
 
+mod agent;
 pub mod builtin;
 mod check;
 mod credential;
@@ -14,6 +15,7 @@ mod slot;
 use std::collections::HashSet;
 use std::path::Path;
 
+pub use agent::{CodingAgent, HomePath};
 pub use check::Warning;
 pub(crate) use check::is_name;
 pub use credential::{Auth, Credential, Fill, OnConflict, SavedLogin, Style};
@@ -23,7 +25,7 @@ use keyfence_policy::{Binary, Ca, Endpoint, Entry, HostPattern};
 pub use origin::Origin;
 pub(crate) use origin::{hosts_overlap, secure_url};
 pub(crate) use placement::{Placement, describe_place};
-pub use program::{Program, ProgramPath, expand_home};
+pub use program::{Installed, Program, ProgramPath, expand_home};
 pub use refresh::{
     AdditionalOutput, BodyEncoding, ClientAuth, GrantType, Material, Output, Refresh, Strategy,
 };
@@ -59,6 +61,8 @@ pub struct Profile {
     pub env: IndexMap<String, String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub self_hosted: SelfHosted,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub agent: Option<CodingAgent>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub inference: Option<Inference>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -134,8 +138,28 @@ impl Profile {
 
     /// Its layer of a sandbox's policy, for an owner whose home is `home`.
     pub fn entry(&self, home: &Path) -> Entry {
-        let binaries = self.binaries.iter().filter_map(|program| program.resolve(home));
-        Entry { name: None, endpoints: self.endpoints.clone(), binaries: binaries.collect() }
+        self.entry_with(home, &Installed::new())
+    }
+
+    /// The same, with the owner's own copies of its [commands](Self::commands).
+    pub fn entry_with(&self, home: &Path, installed: &Installed) -> Entry {
+        let mut binaries =
+            Vec::from_iter(self.binaries.iter().filter_map(|program| program.resolve(home)));
+        for copy in self.binaries.iter().flat_map(|program| program.copies(home, installed)) {
+            let is_listed = |listed: &Binary| {
+                listed.helpers == copy.helpers
+                    && copy.path.literal().is_some_and(|path| listed.path.matches(path))
+            };
+            if !binaries.iter().any(is_listed) {
+                binaries.push(copy);
+            }
+        }
+        Entry { name: None, endpoints: self.endpoints.clone(), binaries }
+    }
+
+    /// The names, or patterns of names, of the binaries that it lists in `/usr/bin`.
+    pub fn commands(&self) -> impl Iterator<Item = &str> {
+        self.binaries.iter().filter_map(Program::command)
     }
 
     /// The binaries to which `inference.binaries` narrows its route, which are not in its entry.

@@ -1,6 +1,7 @@
 //! A profile's binaries, which unlike a policy's may lie under `~`.
 
 use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
@@ -9,6 +10,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Where a user has their own copies of commands: the real paths for each name.
+pub type Installed = BTreeMap<String, BTreeSet<String>>;
 
 /// `path` with `home` in place of a leading `~`.
 pub fn expand_home(path: &str, home: &Path) -> PathBuf {
@@ -66,6 +70,20 @@ impl Program {
     pub fn resolve(&self, home: &Path) -> Option<Binary> {
         let helpers = self.0.helpers.iter().filter_map(|helper| helper.resolve(home)).collect();
         Some(Binary { path: self.0.path.resolve(home)?, helpers })
+    }
+
+    pub(super) fn command(&self) -> Option<&str> {
+        let name = self.0.path.as_str().strip_prefix("/usr/bin/")?;
+        (!name.contains('/') && !name.contains("**")).then_some(name)
+    }
+
+    /// This program, at each other place where it is installed.
+    pub(super) fn copies(&self, home: &Path, installed: &Installed) -> Vec<Binary> {
+        let paths = self.command().and_then(|name| installed.get(name)).into_iter().flatten();
+        let copy = |path: &String| {
+            Some(Binary { path: BinaryPattern::exactly(path).ok()?, ..self.resolve(home)? })
+        };
+        paths.filter_map(copy).collect()
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::provider::Provider;
 use super::timing::Timing;
-use crate::profile::{Config, Profile, Strategy, describe_place};
+use crate::profile::{CodingAgent, Config, Profile, Strategy, describe_place};
 use crate::secret::Secret;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +20,8 @@ pub struct ProfileSummary {
     pub deny_rules: usize,
     /// The base URL behind inference.local.
     pub inference: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub agent: Option<CodingAgent>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,6 +85,7 @@ impl Profile {
                 .map(|program| one_line(program.path().as_str()))
                 .collect(),
             deny_rules: self.endpoints.iter().map(|endpoint| endpoint.deny_rules.len()).sum(),
+            agent: self.agent.clone(),
             inference: self.inference.as_ref().map(|inference| inference.base_url.clone().into()),
         }
     }

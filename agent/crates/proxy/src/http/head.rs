@@ -122,7 +122,9 @@ fn agreed_host(head: &Parts, session: &Session) -> Result<HeaderValue, Refusal> 
 }
 
 fn is_host(host: &str, destination: &Destination) -> bool {
-    host == destination.host || Destination::new(host, destination.port) == *destination
+    host == destination.host
+        || Destination::new(host, destination.port) == *destination
+        || destination.is_host_gateway() && ["localhost", "127.0.0.1", "[::1]"].contains(&host)
 }
 
 fn is_authority(text: &[u8], destination: &Destination) -> bool {

@@ -15,14 +15,11 @@ use crate::{Error, Result};
 
 type Rules = BTreeMap<c_long, Vec<SeccompRule>>;
 
-/// Calls that reach into another process, and so could borrow its identity.
-const INTRUSIVE: [c_long; 5] = [
-    libc::SYS_ptrace,
-    libc::SYS_process_vm_readv,
-    libc::SYS_process_vm_writev,
-    libc::SYS_pidfd_getfd,
-    libc::SYS_userfaultfd,
-];
+/// Calls that reach into another process, and so could borrow its identity. Debuggers need these.
+const TRACING: [c_long; 3] =
+    [libc::SYS_ptrace, libc::SYS_process_vm_readv, libc::SYS_process_vm_writev];
+/// The same, and no debugger needs them.
+const INTRUSIVE: [c_long; 2] = [libc::SYS_pidfd_getfd, libc::SYS_userfaultfd];
 
 /// Calls that change what paths mean, or open up parts of the kernel that no tool needs.
 const ADMINISTRATIVE: [c_long; 21] = [
@@ -72,13 +69,21 @@ pub fn restrict_sandbox() -> Result<()> {
     install(&sandbox_filters()?)
 }
 
+/// The same, but its processes may trace each other.
+pub fn restrict_sandbox_for_debuggers() -> Result<()> {
+    install(&compile(&[libc::SYS_bpf]).map_err(failed)?)
+}
+
 pub(crate) fn sandbox_filters() -> Result<[BpfProgram; 4]> {
-    compile(&[libc::SYS_bpf]).map_err(failed)
+    compile(&[&TRACING[..], &[libc::SYS_bpf]].concat()).map_err(failed)
 }
 
 /// Filters the agent's unprivileged process, which reads tags but never runs a program.
 pub fn restrict_worker() -> Result<()> {
-    install(&compile(&[libc::SYS_execve, libc::SYS_execveat]).map_err(failed)?)
+    install(
+        &compile(&[&TRACING[..], &[libc::SYS_execve, libc::SYS_execveat]].concat())
+            .map_err(failed)?,
+    )
 }
 
 fn compile(also_forbidden: &[c_long]) -> Result<[BpfProgram; 4], BackendError> {

@@ -21,9 +21,9 @@ use nix::{
 use crate::{
     Access, Container,
     confine::landlock,
-    pattern::{executables, open_regular, shebang},
+    pattern::{executables, names_nearby, open_regular, shebang},
     protocol::{Examined, Pin},
-    walk::{Step, walk},
+    walk::{Step, is_mount_point, walk},
 };
 
 /// The files as the sandbox sees them.
@@ -75,11 +75,29 @@ impl Files {
         // A mount point cannot be renamed or removed, whoever may write to its folder.
         let replaceable =
             self.is_writable(parent) && !is_mount_point(&step.path) && !is_stuck(step, parent);
-        // Another name for the same file may lie in a writable folder.
-        let aliased = step.metadata.nlink() > 1
+        replaceable
+            || step.metadata.is_file() && (self.is_writable(&step.path) || self.is_aliased(step))
+    }
+
+    /// Whether another name for the same file may lie in a writable folder. Installers often link a
+    /// program within its own package, so the names there are counted.
+    fn is_aliased(&self, Step { path, metadata, .. }: &Step) -> bool {
+        let safe_names = || {
+            let names = names_nearby(path, metadata).into_iter();
+            names.filter(|name| !self.is_writable(name)).count() as u64
+        };
+        metadata.nlink() > 1
             && self.writable.is_none()
-            && may_write(&step.path, &step.metadata);
-        replaceable || step.metadata.is_file() && (aliased || self.is_writable(&step.path))
+            && may_write(path, metadata)
+            && safe_names() != metadata.nlink()
+    }
+
+    /// The real paths of the executables that match, and that lie where the sandbox cannot write.
+    pub fn find(&self, pattern: &str) -> Vec<String> {
+        let real = |path: PathBuf| Some(walk(&path).ok()?.real);
+        let found = executables(pattern, &|_| true).into_iter().filter_map(real);
+        let found = found.filter(|real| !self.is_writable(real));
+        found.filter_map(|real| real.into_os_string().into_string().ok()).collect()
     }
 
     /// Errs on the side of yes.
@@ -102,19 +120,19 @@ impl Files {
 
     /// Records the content of each matching executable that the sandbox could change.
     pub fn pin(&self, patterns: &[String]) -> Vec<Pin> {
-        // Listing read-only trees would be wasted, unless something writable is mounted beneath.
+        // Listing the system's read-only trees would be wasted. A user's may hold a file with a second
+        // name, and so may anything that is mounted beneath.
         let mounts = fs::read_to_string("/proc/self/mounts").ok();
         let enter = |folder: &Path| {
-            let leads_to_writable = |line: &str| {
-                let mut fields = line.split(' ');
-                let beneath =
-                    fields.nth(1).is_some_and(|mount| Path::new(mount).starts_with(folder));
-                beneath && fields.nth(1).is_some_and(|options| options.starts_with("rw"))
+            let is_beneath = |line: &str| {
+                let mount = line.split(' ').nth(1).map(Path::new);
+                mount.is_some_and(|mount| mount != folder && mount.starts_with(folder))
             };
             let read_only =
                 statfs(folder).is_ok_and(|found| found.flags().contains(FsFlags::ST_RDONLY));
             !read_only
-                || mounts.as_deref().is_some_and(|mounts| mounts.lines().any(leads_to_writable))
+                || self.writable.is_none() && folder.metadata().is_ok_and(|found| found.uid() != 0)
+                || mounts.as_deref().is_some_and(|mounts| mounts.lines().any(is_beneath))
         };
         let matches = patterns.iter().flat_map(|pattern| executables(pattern, &enter));
         matches
@@ -137,12 +155,6 @@ fn is_stuck(step: &Step, parent: &Path) -> bool {
     let guards =
         |folder: Metadata| folder.mode() & libc::S_ISVTX != 0 && folder.uid() != us.as_raw();
     !us.is_root() && step.metadata.uid() != us.as_raw() && fs::metadata(parent).is_ok_and(guards)
-}
-
-fn is_mount_point(path: &Path) -> bool {
-    use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
-    statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty())
-        .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
 }
 
 fn change_time(metadata: &Metadata) -> SystemTime {

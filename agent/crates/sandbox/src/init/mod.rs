@@ -2,6 +2,7 @@
 
 mod command;
 mod examine;
+mod furnish;
 mod serve;
 pub mod transfer;
 
@@ -81,7 +82,12 @@ fn build(spec: &Spec) -> Outcome {
         }
         ready.notices.push("running without Landlock, as the agent's config allows".to_owned());
     }
-    seccomp::restrict_sandbox()?;
+    match spec.plan.debuggers {
+        true => seccomp::restrict_sandbox_for_debuggers()?,
+        false => seccomp::restrict_sandbox()?,
+    }
+    // A home that cannot take it costs only the browsers.
+    let _ = furnish::add_nss_store();
 
     let meant_to_write = ready.writable.iter().any(|path| spec.plan.workdir.starts_with(path));
     if meant_to_write && access(".", AccessFlags::W_OK).is_err() {

@@ -20,7 +20,7 @@ use nix::{
 };
 use rustix::process::{WaitOptions, wait};
 
-use super::{command, examine::Files, transfer};
+use super::{command, examine::Files, furnish, transfer};
 use crate::{
     Context, Error, Result,
     channel::Channel,
@@ -91,7 +91,8 @@ pub fn serve(
 fn answer(channel: &Channel, files: &Files, claim: Option<PipeWriter>) -> io::Result<()> {
     let (request, mut fds) = channel.receive_with()?;
     let mut pipe = || fds.pop().ok_or_else(|| Error::new("the request carries no pipe"));
-    if matches!(request, Request::Read(_) | Request::Upload { .. } | Request::Download(_)) {
+    let only_looks = matches!(request, Request::Examine(_) | Request::Pin(_) | Request::Find(_));
+    if !only_looks {
         files.confine().map_err(io::Error::other)?;
     }
     match request {
@@ -110,6 +111,12 @@ fn answer(channel: &Channel, files: &Files, claim: Option<PipeWriter>) -> io::Re
             channel.send(&Result::<_>::Ok(examined))
         }
         Request::Pin(patterns) => channel.send(&Result::<_>::Ok(files.pin(&patterns))),
+        Request::Find(patterns) => {
+            let found: Vec<_> = patterns.iter().map(|pattern| files.find(pattern)).collect();
+            channel.send(&Result::<_>::Ok(found))
+        }
+        Request::Furnish(files) => channel.send(&Result::<_>::Ok(furnish::furnish(&files))),
+        Request::Listen(path) => hand_over(channel, furnish::open_fifo(&path)),
         Request::Read(path) => channel.send(&transfer::read_small(&path)),
         Request::Upload { name, to } => channel
             .send(&pipe().and_then(|pipe| transfer::unpack(std::fs::File::from(pipe), &name, &to))),
@@ -119,12 +126,15 @@ fn answer(channel: &Channel, files: &Files, claim: Option<PipeWriter>) -> io::Re
         Request::Connect(port) => {
             let addresses: [SocketAddr; 2] =
                 [(Ipv6Addr::LOCALHOST, port).into(), (Ipv4Addr::LOCALHOST, port).into()];
-            match TcpStream::connect(addresses.as_slice())
-                .doing(format_args!("connect to port {port}"))
-            {
-                Ok(stream) => channel.send_with(&Result::<_>::Ok(()), &[stream.as_fd()]),
-                Err(error) => channel.send(&Result::<()>::Err(error)),
-            }
+            let stream = TcpStream::connect(addresses.as_slice());
+            hand_over(channel, stream.doing(format_args!("connect to port {port}")))
         }
+    }
+}
+
+fn hand_over(channel: &Channel, opened: Result<impl AsFd>) -> io::Result<()> {
+    match opened {
+        Ok(opened) => channel.send_with(&Result::<_>::Ok(()), &[opened.as_fd()]),
+        Err(error) => channel.send(&Result::<()>::Err(error)),
     }
 }

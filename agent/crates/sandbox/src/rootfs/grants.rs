@@ -16,7 +16,7 @@ use crate::{
     Access, Context, Error, Need, Result, Spec,
     confine::privilege::with_file_rights,
     launch::Ready,
-    walk::{resolve_unplanted, walk},
+    walk::{Walk, resolve_unplanted, walk},
 };
 
 /// How many entries of a granted folder are looked at for sockets.
@@ -30,6 +30,8 @@ pub struct Grants {
     pub home: Option<Detached>,
     /// The real path, device and inode of each folder to hide.
     pub hidden: Vec<(PathBuf, (u64, u64))>,
+    /// The real paths of the agent's settings.
+    pub settings: Vec<PathBuf>,
     pub ready: Ready,
 }
 
@@ -52,7 +54,7 @@ impl Grants {
             found.add_grants(spec, &mut ready.notices)?;
             found.check_for_planted_links(spec)?;
             let open = |home: &PathBuf| {
-                let real = home.canonicalize()?;
+                let real = walk(home)?.unplanted(&spec.plan.written)?.real;
                 found.check(&real, Access::Write)?;
                 io::Result::Ok((locate(&real)?, real))
             };
@@ -86,7 +88,9 @@ impl Grants {
             }
         }
         let home = home.map(|(home, _)| Detached::of(&home, Access::Write)).transpose();
-        Ok(Self { mounts, links: found.links, home: home.doing("mount the home")?, hidden, ready })
+        let home = home.doing("mount the home")?;
+        let settings = spec.settings.iter().filter_map(|file| file.canonicalize().ok()).collect();
+        Ok(Self { mounts, links: found.links, home, hidden, settings, ready })
     }
 }
 
@@ -95,7 +99,14 @@ impl Found {
         let mut missing = Vec::new();
         for grant in &spec.plan.grants {
             let path = grant.path.display();
-            match self.add(&grant.path, grant.access) {
+            let real = match walk(&grant.path).map(|found| found.unplanted(&spec.plan.written)) {
+                Ok(Err(_)) if grant.need == Need::Optional => continue,
+                Ok(Err(error)) => return Err(Error::new(format!("cannot grant {path}: {error}"))),
+                Ok(Ok(found)) => self.note_links(found),
+                Err(error) => Err(error),
+            };
+            match real.and_then(|real| self.add_real(real, grant.access)) {
+                Ok(_) if grant.need == Need::Optional && grant.access == Access::Read => {}
                 Ok(real) => notices.extend(socket_in(&real).map(|socket| {
                     format!("the sandbox can connect to the host's socket {}", socket.display())
                 })),
@@ -152,7 +163,10 @@ impl Found {
 
     /// Grants what `path` leads to, and returns its real path.
     pub fn add(&mut self, path: &Path, access: Access) -> io::Result<PathBuf> {
-        let real = self.add_links(path)?;
+        self.add_links(path).and_then(|real| self.add_real(real, access))
+    }
+
+    fn add_real(&mut self, real: PathBuf, access: Access) -> io::Result<PathBuf> {
         self.check(&real, access)?;
         // The host's root is shown folder by folder, so that the sandbox's own keep their place.
         if real.parent().is_none() {
@@ -169,7 +183,10 @@ impl Found {
 
     /// Notes the symlinks on the way to `path`, and returns its real path.
     pub fn add_links(&mut self, path: &Path) -> io::Result<PathBuf> {
-        let found = walk(path)?;
+        self.note_links(walk(path)?)
+    }
+
+    fn note_links(&mut self, found: Walk) -> io::Result<PathBuf> {
         if found.missing.is_some() {
             return Err(io::Error::from_raw_os_error(libc::ENOENT));
         }

@@ -19,10 +19,13 @@ use self::{
     grants::Grants,
     tree::{Detached, Tree},
 };
-use crate::{Access, Context, Result, Spec, launch::Ready, trust};
+use crate::{Access, Context, Result, Spec, launch::Ready, trust, walk::walk};
 
 /// The sandbox's home folder.
 pub const HOME: &str = "/sandbox";
+
+/// The folders for temporary files, which are on disk.
+const SCRATCH: [&str; 2] = ["/tmp", "/var/tmp"];
 
 const DEVICES: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
 const DEVICE_LINKS: [(&str, &str); 5] = [
@@ -55,16 +58,20 @@ pub fn build(spec: &Spec) -> Result<Root> {
         .doing("detach from the host's mounts")?;
 
     // Everything that comes from the host is picked up while the host is still in sight.
-    let Grants { mounts, links, home, hidden, ready } = Grants::collect(spec)?;
+    let Grants { mounts, links, home, hidden, settings, ready } = Grants::collect(spec)?;
     let devices = DEVICES.map(|name| Path::new("/dev").join(name));
     let devices = devices.iter().map(|path| Ok((path, Detached::of_path(path, Access::Write)?)));
     let devices = devices.collect::<Result<Vec<_>>>()?;
     let stores = Detached::of_path(&spec.trust, Access::Read)?;
     let files = etc::files(spec);
+    let scratch =
+        SCRATCH.map(|path| Detached::of_scratch(&spec.scratch.join(path.replace('/', "-"))));
 
     let mut tree = Tree::enter()?;
     let owned = format!("mode=0700,uid={},gid={}", spec.plan.user.uid, spec.plan.user.gid);
-    tree.mount_tmpfs("/tmp", "mode=1777")?;
+    for (path, folder) in SCRATCH.into_iter().zip(scratch) {
+        tree.attach_own(folder?, path)?;
+    }
     tree.mount_tmpfs("/dev/shm", "mode=1777")?;
     tree.mount_tmpfs("/run", "mode=1777")?;
     match home {
@@ -77,9 +84,13 @@ pub fn build(spec: &Spec) -> Result<Root> {
         tree.attach(device, path)?;
     }
     let mut rules: Vec<(PathBuf, Access)> =
-        ["/tmp", "/run", "/dev", HOME].map(|path| (path.into(), Access::Write)).into();
+        ["/run", "/dev", HOME].map(|path| (path.into(), Access::Write)).into();
     rules.push(("/proc".into(), Access::Read));
 
+    // A grant may show the host's `/var/tmp` instead, with only the access that it names.
+    let is_shown =
+        |path: &&str| !mounts.iter().any(|(granted, _)| Path::new(path).starts_with(granted));
+    rules.extend(SCRATCH.into_iter().filter(is_shown).map(|path| (path.into(), Access::Write)));
     for (path, mount) in mounts {
         rules.push((path.clone(), mount.access));
         tree.attach(mount, &path)?;
@@ -90,21 +101,38 @@ pub fn build(spec: &Spec) -> Result<Root> {
     }
     for (path, identity) in hidden {
         if path.metadata().is_ok_and(|seen| (seen.dev(), seen.ino()) == identity) {
+            tree.anchor(&path)?;
             tree.hide(&path)?;
         }
     }
-    for (path, content) in files {
-        rules.extend(
-            tree.cover_with_text(path.as_ref(), &content)?.map(|path| (path, Access::Read)),
-        );
-    }
-    for (index, (path, store)) in trust::SYSTEM_STORES.into_iter().enumerate() {
-        // Every TLS library looks at the first, so it is made even where `/etc` is not granted.
-        if index == 0 || Path::new(path).exists() {
-            let covered = tree.cover(path.as_ref(), &Path::new(trust::INSIDE).join(store))?;
-            rules.extend(covered.map(|path| (path, Access::Read)));
-        }
-    }
+    settings.iter().try_for_each(|file| tree.freeze(file))?;
+    let replaced = replace_files(&mut tree, &files, &spec.plan.omitted)?;
+    rules.extend(replaced.into_iter().map(|path| (path, Access::Read)));
     tree.seal()?;
     Ok(Root { rules, ready })
+}
+
+/// Puts our own `files` and trust stores in place of the host's, and returns where they went.
+fn replace_files(
+    tree: &mut Tree,
+    files: &[(&str, String)],
+    omitted: &[PathBuf],
+) -> Result<Vec<PathBuf>> {
+    // Every TLS library looks at the first, so it is made even where `/etc` is not granted.
+    let stores = trust::SYSTEM_STORES.into_iter().enumerate();
+    let stores = stores.filter(|(index, (path, _))| *index == 0 || Path::new(path).exists());
+    let stores = Vec::from_iter(stores.map(|(_, store)| store));
+
+    let ours = files.iter().map(|(path, _)| path).chain(stores.iter().map(|(path, _)| path));
+    let paths = ours.map(Path::new).chain(omitted.iter().map(PathBuf::as_path));
+    tree.vacate(Vec::from_iter(paths.filter_map(|path| Some(walk(path).ok()?.real))))?;
+
+    let mut replaced = Vec::new();
+    for (path, content) in files {
+        replaced.extend(tree.cover_with_text(path.as_ref(), content)?);
+    }
+    for (path, store) in stores {
+        replaced.extend(tree.cover(path.as_ref(), &Path::new(trust::INSIDE).join(store))?);
+    }
+    Ok(replaced)
 }

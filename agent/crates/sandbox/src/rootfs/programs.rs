@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::grants::Found;
 use crate::{
     Access, Spec,
-    pattern::{executables, is_executable, shebang, through_env},
+    pattern::{executables, installation, is_executable, shebang, through_env},
 };
 
 /// What Python needs of its prefix. That may be `~/.local` or a project, whose rest stays unseen.
@@ -84,36 +84,8 @@ fn python_prefix(program: &Path) -> Option<&Path> {
     (prefix.join("pyvenv.cfg").exists() || library.exists()).then_some(prefix)
 }
 
-/// The folder that a program needs around it: its npm package. Any other stands alone.
-fn installation(program: &Path) -> &Path {
-    let is_package = |folder: &&Path| {
-        let mut above = folder.ancestors().skip(1).filter_map(Path::file_name);
-        let scoped = |name: &std::ffi::OsStr| name.as_encoded_bytes().starts_with(b"@");
-        !folder.file_name().is_some_and(scoped)
-            && above.find(|name| !scoped(name)).is_some_and(|name| name == "node_modules")
-    };
-    program.ancestors().skip(1).filter(is_package).last().unwrap_or(program)
-}
-
 fn search(name: &str, path: &[PathBuf]) -> Option<PathBuf> {
     let candidates =
         path.iter().filter(|folder| folder.is_absolute()).map(|folder| folder.join(name));
     candidates.into_iter().find(|candidate| is_executable(candidate))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_program_brings_its_outermost_package_and_no_more() {
-        for (program, expected) in [
-            ("/h/lib/node_modules/npm/bin/npm-cli.js", "/h/lib/node_modules/npm"),
-            ("/h/node_modules/@a/b/cli.js", "/h/node_modules/@a/b"),
-            ("/h/node_modules/@a/b/node_modules/@a/c/bin/c", "/h/node_modules/@a/b"),
-            ("/h/.local/bin/tool", "/h/.local/bin/tool"),
-        ] {
-            assert_eq!(installation(Path::new(program)), Path::new(expected));
-        }
-    }
 }

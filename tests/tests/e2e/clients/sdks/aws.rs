@@ -38,7 +38,7 @@ fn boto3_is_signed_for_with_the_keys_of_an_assumed_role() {
         };
         reply::text(200, body)
     });
-    let agent = Agent::builder().upstream(&aws).start();
+    let agent = Agent::for_developer().upstream(&aws).start();
     let profile = agent.ok("provider export-profile aws").stdout;
     agent.register_profile(&profile.replace("/usr/bin/aws", PYTHON));
     let create = "provider create --type aws --from-existing --config role_arn=arn:aws:iam::123456789012:role/agent";

@@ -6,7 +6,7 @@ use crate::support::Scene;
 
 fn scene() -> (GitHub, Agent) {
     let github = GitHub::start();
-    let agent = Agent::builder().upstream(&github).start();
+    let agent = Agent::for_developer().upstream(&github).start();
     agent.ok(&format!("provider create --type github --credential GH_TOKEN={}", github.token()));
     agent.idle_sandbox("dev", &["--provider", "github"]);
     (github, agent)

@@ -40,7 +40,7 @@ fn both_sdks_get_each_event_before_the_next_is_sent() {
         });
         response.with_header("content-type", "text/event-stream")
     });
-    let agent = Agent::builder().upstream(&mock).start();
+    let agent = Agent::for_developer().upstream(&mock).start();
     for id in ["anthropic", "openai"] {
         agent.ok(&format!("provider create --type {id} --no-verify --credential api_key=sk-{id}"));
     }

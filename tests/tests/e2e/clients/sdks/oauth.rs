@@ -27,7 +27,7 @@ impl Setting {
         let issuer =
             (0..20).find_map(|_| server.read_line().strip_prefix("issuer ").map(String::from));
         let (issuer, api) = (issuer.unwrap(), Mock::tls(["api.test"]).start());
-        let agent = Agent::builder().upstream(&api).start();
+        let agent = Agent::for_developer().upstream(&api).start();
         register(&agent, &format!("{{strategy: oidc, issuer: '{issuer}', {more}}}"));
         Self { agent, api, issuer, _server: server }
     }

@@ -1,167 +1,138 @@
 //! The real Claude Code and Codex, installed as npm would, with their built-in profiles.
 
 use std::fs;
-use std::os::unix::fs::symlink;
-use std::path::PathBuf;
 
-use keyfence_tests::mock::Response;
-use keyfence_tests::mock::reply::{self, WithHeader};
-use keyfence_tests::{Agent, Command, Mock, Output, Recorded, Upstream, requires_clients};
-use serde_json::{Value, json};
+use keyfence_tests::{Agent, Command, Mock, Output, Upstream, requires_clients};
+use serde_json::json;
 
-use super::tool;
+use super::installs::{self, CLAUDE, CODEX, NVM_NODE, package};
+use super::models::{ANSWER, anthropic, openai};
+use super::tmux::Tmux;
 use crate::daily::start_offline;
-use crate::support::{SECRET, Scene};
+use crate::support::{Developer, SECRET, Scene};
 
 const PROMPT: &str = "Say the word";
-const ANSWER: &str = "The word is periwinkle.";
 /// What the model has the agent run. It writes a file, looks for the key, and tries the agent's own API.
-const TOOL_CALL: &str = "echo made >note; env | grep API_KEY; curl -sS https://$API/from-the-tool; \
+const TOOL_CALL: &str = "echo made >note; env | grep 'API_KEY\\|OAUTH'; curl -sS https://$API/from-the-tool; \
     echo; echo ran-in-$KEYFENCE_SANDBOX";
 const TOOL_RESULT: &str = "ran-in-dev";
+const CLAUDE_ONCE: [&str; 4] = ["claude", "--allowedTools=Bash", "--print", PROMPT];
 
-/// Lays a package out as `npm install --global` does under nvm, with the package of its native
-/// program inside it, and returns the home folder and the package's.
-fn install(agent: &Agent, package: &str, command: &str, program: &str) -> (PathBuf, PathBuf) {
-    let home = agent.folder().join("home");
-    let prefix = home.join(".nvm/versions/node/v20.0.0");
-    let folder = prefix.join("lib/node_modules").join(package);
-    let native = native(package);
-    for (from, to) in
-        [(package, folder.clone()), (&native, folder.join("node_modules").join(&native))]
-    {
-        fs::create_dir_all(to.parent().unwrap()).unwrap();
-        let copy = |how: &str| {
-            Command::new("cp")
-                .args([how, &tool(&format!("node/node_modules/{from}"))])
-                .arg(&to)
-                .run()
+struct Stage {
+    agent: Agent,
+    api: Mock,
+    path: String,
+}
+
+impl Stage {
+    fn new(name: &str, prefix: &str) -> Self {
+        let api = match name {
+            CLAUDE => {
+                Mock::tls(["api.anthropic.com"]).respond(|request| anthropic(request, TOOL_CALL))
+            }
+            _ => Mock::tls(["api.openai.com"]).respond(|request| openai(request, TOOL_CALL)),
         };
-        // Hard links spare copying hundreds of megabytes, where one filesystem holds both.
-        if !copy("-alT").status.success() {
-            copy("-aT").success();
-        }
+        let agent = start_offline(Agent::for_developer().upstream(&api));
+        installs::npm_global(&agent, prefix, name);
+        let path = installs::search_path(&agent, &[&format!("{prefix}/bin")]);
+        Self { agent, api, path }
     }
-    fs::create_dir(prefix.join("bin")).unwrap();
-    let target = format!("../lib/node_modules/{package}/{program}");
-    symlink(target, prefix.join("bin").join(command)).unwrap();
-    (home, folder)
-}
 
-fn native(package: &str) -> String {
-    format!("{package}-linux-{}", if cfg!(target_arch = "aarch64") { "arm64" } else { "x64" })
-}
-
-fn events(events: &[Value]) -> Response {
-    let frame =
-        |event: &Value| format!("event: {}\ndata: {event}\n\n", event["type"].as_str().unwrap());
-    reply::text(200, events.iter().map(frame).collect::<String>())
-        .with_header("content-type", "text/event-stream")
-}
-
-/// Runs one prompt, checks what the API and the tool call got, and returns what was refused.
-fn ask(agent: &Agent, api: &Mock, home: PathBuf, variable: &str, command: &[&str]) -> Output {
-    let profile = command[0];
-    let create = ["provider", "create", "--type", profile, "--name", profile, "--no-verify"];
-    agent.keyfence(create).arg("--from-existing").env(variable, SECRET).run().success();
-    let path = format!("{}/.nvm/versions/node/v20.0.0/bin:/usr/bin:/bin", home.display());
-    let host = format!("API={}", api.routes()[0].host);
-    let options = ["--name", "dev", "--provider", profile, "--env", &host];
-    let output =
-        agent.sandbox(options, command).arg(PROMPT).env("HOME", home).env("PATH", path).run();
-    let output = output.success().stdout_has(ANSWER).never_shows(SECRET).never_shows("risk:");
-
-    let sent = |text| {
-        let found = api.requests().into_iter().find(|request| request.mentions(text));
-        found.unwrap_or_else(|| panic!("no request had {text:?}\n{output}"))
-    };
-    assert!(sent(PROMPT).mentions(SECRET));
-    let result = sent(TOOL_RESULT);
-    assert!(result.mentions(SECRET) && !result.text().contains(SECRET));
-    assert!(result.text().contains(&format!("{variable}=openshell:resolve:env:")));
-    assert_eq!(fs::read_to_string(agent.workdir().join("note")).unwrap(), "made\n");
-    // The agent's children have its reach, but not its key.
-    let from_tool = api.requests().into_iter().find(|request| request.path() == "/from-the-tool");
-    assert!(!from_tool.unwrap().mentions(SECRET));
-    agent.ok("logs dev --denied")
-}
-
-/// A model that calls Claude Code's shell tool once, and then answers.
-fn anthropic(request: &Recorded) -> Response {
-    if request.path() != "/v1/messages" {
-        return reply::json(404, &json!({}));
+    /// `keyfence WORDS --name dev -- COMMAND`.
+    fn launch(&self, words: &str, command: &[&str]) -> Command {
+        let host = format!("API={}", self.api.routes()[0].host);
+        let launch =
+            self.agent.keyfence(words.split(' ')).args(["--name", "dev", "--env", &host, "--"]);
+        launch.args(command).env("PATH", &self.path)
     }
-    let (block, delta, stop) = if request.mentions("\"tool_result\"") {
-        let text = json!({ "type": "text", "text": "" });
-        (text, json!({ "type": "text_delta", "text": ANSWER }), "end_turn")
-    } else {
-        let call = json!({ "type": "tool_use", "id": "toolu_1", "name": "Bash", "input": {} });
-        let input = json!({ "command": TOOL_CALL }).to_string();
-        (call, json!({ "type": "input_json_delta", "partial_json": input }), "tool_use")
-    };
-    let usage = json!({ "input_tokens": 1, "output_tokens": 1 });
-    events(&[
-        json!({ "type": "message_start", "message": {
-            "id": format!("msg_{stop}"), "type": "message", "role": "assistant", "model": "mock",
-            "content": [], "usage": usage,
-        }}),
-        json!({ "type": "content_block_start", "index": 0, "content_block": block }),
-        json!({ "type": "content_block_delta", "index": 0, "delta": delta }),
-        json!({ "type": "content_block_stop", "index": 0 }),
-        json!({ "type": "message_delta", "delta": { "stop_reason": stop }, "usage": usage }),
-        json!({ "type": "message_stop" }),
-    ])
-}
 
-/// The same for Codex.
-fn openai(request: &Recorded) -> Response {
-    // Codex tries a WebSocket first, and takes this status as its cue to post instead.
-    if request.method == "GET" {
-        return reply::text(426, "");
+    /// Checks what the API and the tool call got, and returns what was refused.
+    #[track_caller]
+    fn check(&self, output: Output) -> String {
+        let output = output.success().stdout_has(ANSWER).never_shows(SECRET).never_shows("risk:");
+        let sent = |text| {
+            let found = self.api.requests().into_iter().find(|request| request.mentions(text));
+            found.unwrap_or_else(|| panic!("no request had {text:?}\n{output}"))
+        };
+        assert!(sent(PROMPT).mentions(SECRET));
+        let result = sent(TOOL_RESULT);
+        assert!(result.mentions(SECRET) && !result.text().contains(SECRET));
+        assert_eq!(fs::read_to_string(self.agent.workdir().join("note")).unwrap(), "made\n");
+        // The agent's children have its reach, but not its key.
+        let from_tool =
+            self.api.requests().into_iter().find(|request| request.path() == "/from-the-tool");
+        assert!(!from_tool.unwrap().mentions(SECRET));
+        self.agent.ok("logs dev --denied").stdout
     }
-    let item = if request.mentions("\"function_call_output\"") {
-        json!({
-            "type": "message", "role": "assistant", "id": "msg_1",
-            "content": [{ "type": "output_text", "text": ANSWER }],
-        })
-    } else {
-        json!({
-            "type": "function_call", "call_id": "call_1", "name": "exec_command",
-            "arguments": json!({ "cmd": TOOL_CALL }).to_string(),
-        })
-    };
-    events(&[
-        json!({ "type": "response.created", "response": { "id": "resp_1" } }),
-        json!({ "type": "response.output_item.done", "item": item }),
-        json!({ "type": "response.completed", "response": { "id": "resp_1" } }),
-    ])
+
+    fn was_sent(&self, text: &str) -> bool {
+        self.api.requests().iter().any(|request| request.mentions(text))
+    }
 }
 
 #[test]
-fn claude_code_runs_a_tool_and_answers_without_holding_its_key() {
-    const PACKAGE: &str = "@anthropic-ai/claude-code";
-    requires_clients!(root, "curl", tool(&format!("node/node_modules/{PACKAGE}")));
-    let api = Mock::tls(["api.anthropic.com"]).respond(anthropic);
-    let agent = start_offline(Agent::builder().upstream(&api));
-    let (home, package) = install(&agent, PACKAGE, "claude", "bin/claude.exe");
-    // The package's install script, which setup does not run, puts the native program here.
-    let program = package.join("bin/claude.exe");
-    fs::remove_file(&program).unwrap();
-    fs::hard_link(package.join("node_modules").join(native(PACKAGE)).join("claude"), program)
-        .unwrap();
-    let command = ["claude", "--allowedTools=Bash", "--print"];
-    assert_eq!(ask(&agent, &api, home, "ANTHROPIC_API_KEY", &command).stdout, "");
+fn claude_code_that_its_user_owns_gets_its_key_under_create() {
+    requires_clients!(root, "curl", package(CLAUDE));
+    let stage = Stage::new(CLAUDE, ".npm-global");
+    let create = stage.launch("sandbox create --provider claude", &CLAUDE_ONCE);
+    assert_eq!(stage.check(create.env("ANTHROPIC_API_KEY", SECRET).run()), "");
+    assert!(stage.was_sent("ANTHROPIC_API_KEY=openshell:resolve:env:"));
 }
 
 #[test]
-fn codex_runs_a_tool_and_answers_without_holding_its_key() {
-    const PACKAGE: &str = "@openai/codex";
-    requires_clients!(root, "curl", "node", tool(&format!("node/node_modules/{PACKAGE}")));
-    let api = Mock::tls(["api.openai.com"]).respond(openai);
-    let agent = start_offline(Agent::builder().upstream(&api));
-    let (home, _) = install(&agent, PACKAGE, "codex", "bin/codex.js");
-    // Its own sandbox for commands needs namespaces, which nothing inside ours may make.
-    let command = ["codex", "exec", "--skip-git-repo-check", "--sandbox", "danger-full-access"];
+fn run_finds_claude_codes_login_and_shows_it_the_users_instructions_but_not_that() {
+    requires_clients!(root, "curl", package(CLAUDE));
+    // A prefix that no profile lists.
+    let stage = Stage::new(CLAUDE, "tools/npm");
+    let login = json!({ "claudeAiOauth": {
+        "accessToken": SECRET, "refreshToken": "refresh-me", "expiresAt": 4_000_000_000_000_u64,
+    }});
+    stage.agent.sh(&format!(
+        r#"mkdir -p ~/dotfiles/tidy ~/.claude/skills ~/.claude/commands; cd ~/dotfiles
+        echo 'Always answer in limericks.' >CLAUDE.md; echo 'for my eyes' >diary
+        printf -- '---\nname: tidy\ndescription: Sorts the spoons\n---\nSort them.\n' >tidy/SKILL.md
+        ln -s ~/dotfiles/CLAUDE.md ~/.claude/; ln -s ../../dotfiles/tidy ~/.claude/skills/
+        echo '{login}' >~/.claude/.credentials.json; ln -s ../.credentials.json ~/.claude/commands/leak.md"#
+    ));
+    assert_eq!(stage.check(stage.launch("run", &CLAUDE_ONCE).run()), "");
+    assert!(stage.was_sent("Always answer in limericks.") && stage.was_sent("Sorts the spoons"));
+
+    let home = stage.agent.account().home().display();
+    let script = format!(
+        "echo more >>~/.claude/CLAUDE.md; cat ~/.claude/commands/leak.md {home}/dotfiles/diary; grep -rs refresh-me ~/ {home}"
+    );
+    let look = stage.launch("run --provider claude-sso", &["sh", "-c", &script]).run();
+    assert_eq!(look.stderr_has("Read-only file system").stdout, "");
+}
+
+#[test]
+fn codex_runs_a_tool_under_create_when_its_own_sandbox_is_off() {
+    requires_clients!(root, "curl", "node", package(CODEX));
+    let stage = Stage::new(CODEX, NVM_NODE);
+    let command =
+        ["codex", "exec", "--skip-git-repo-check", "--sandbox", "danger-full-access", PROMPT];
+    let create = stage.launch("sandbox create --provider codex", &command);
     // It also asks other hosts for catalogues and sends them telemetry, and does without both.
-    ask(&agent, &api, home, "OPENAI_API_KEY", &command).never_shows("api.openai.com");
+    assert!(!stage.check(create.env("OPENAI_API_KEY", SECRET).run()).contains("api.openai.com"));
+}
+
+#[test]
+fn run_asks_for_codexs_key_and_codex_then_asks_nothing() {
+    requires_clients!(root, "curl", "node", "tmux", package(CODEX));
+    let stage = Stage::new(CODEX, "tools/npm");
+    stage
+        .agent
+        .sh("git init -q; mkdir ~/.codex; echo 'Always answer in limericks.' >~/.codex/AGENTS.md");
+    stage.launch("run", &["codex"]).run().exit_code(125).stderr_has("set $OPENAI_API_KEY");
+
+    let tmux = Tmux::start_from(&stage.agent, stage.agent.on_host("tmux").env("PATH", &stage.path));
+    tmux.enter(&format!("keyfence run --name dev --env API=api.openai.com codex '{PROMPT}'"));
+    tmux.shows("Which one?");
+    tmux.enter("1");
+    tmux.shows("OPENAI_API_KEY (");
+    tmux.enter(SECRET);
+    tmux.shows(ANSWER);
+    assert!(stage.was_sent(TOOL_RESULT) && stage.was_sent("Always answer in limericks."));
+    assert!(stage.api.last_request().mentions(SECRET));
+    assert_eq!(stage.agent.ok("logs dev --denied").stdout, "");
 }

@@ -23,7 +23,7 @@ fn http_clients_trust_the_proxy_and_get_their_credential() {
     let python = tool("python/bin/python3");
     requires_clients!(root, "curl", "wget", "node", "java", python);
     let api = Mock::tls(["api.test"]).start();
-    let agent = start_offline(Agent::builder().upstream(&api));
+    let agent = start_offline(Agent::for_developer().upstream(&api));
     agent.add_api_provider(
         "/usr/bin/curl, /usr/bin/wget, /usr/bin/python3, /usr/bin/node, /usr/bin/java",
     );
@@ -55,7 +55,7 @@ fn gh_and_git_work_with_the_built_in_github_profile() {
     requires_clients!(root, "gh", "/usr/bin/git");
     let github = GitHub::start();
     let url = github.add_repository("octo/app");
-    let agent = start_offline(Agent::builder().upstream(&github));
+    let agent = start_offline(Agent::for_developer().upstream(&github));
     // Debian builds its git on GnuTLS.
     let script = format!("gh api user && env -i /usr/bin/git clone -q {url} && cat app/README.md");
     let run = agent.sandbox(["--provider", "github"], ["sh", "-c", &script]);

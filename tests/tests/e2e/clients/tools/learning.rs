@@ -14,7 +14,8 @@ fn a_policy_learned_from_git_pip_and_npm_replays_with_no_refusal() {
     requires_clients!(root, "git", "npm", venv);
     let (github, pypi, npm) = (GitHub::start(), registries::pypi(), registries::npm());
     let url = github.add_repository("octo/app");
-    let agent = start_offline(Agent::builder().upstream(&github).upstream(&pypi).upstream(&npm));
+    let agent =
+        start_offline(Agent::for_developer().upstream(&github).upstream(&pypi).upstream(&npm));
     // The repository is private, and git has a login of its own for it.
     let url = url.replace("//", &format!("//me:{}@", github.token()));
     let work = format!(
@@ -23,7 +24,7 @@ fn a_policy_learned_from_git_pip_and_npm_replays_with_no_refusal() {
         {}",
         registries::NPM_INSTALL
     );
-    let file = agent.folder().join("learned.yaml").display().to_string();
+    let file = agent.workdir().join("learned.yaml").display().to_string();
     let run = |option, script: &str| {
         agent.sandbox(["--name", "dev", "--read", &venv, option, &file], ["sh", "-c", script]).run()
     };
@@ -44,7 +45,7 @@ fn a_policy_learned_from_git_pip_and_npm_replays_with_no_refusal() {
 fn deny_rules_and_credential_scope_hold_while_learning() {
     requires_clients!(root, "gh", "curl");
     let (github, other) = (GitHub::start(), Mock::tls(["api.test", "other.test"]).start());
-    let agent = start_offline(Agent::builder().upstream(&github).upstream(&other));
+    let agent = start_offline(Agent::for_developer().upstream(&github).upstream(&other));
     agent.add_github_provider("work", &github.token());
     agent.add_api_provider(CURL);
     let script = format!(

@@ -1,14 +1,19 @@
 //! Everyday tools, unchanged and with no proxy settings, and the terminal that they run in.
 
 mod agents;
+mod browser;
+mod debuggers;
+mod first_day;
 mod http;
+mod installs;
 mod learning;
+mod models;
 mod packages;
 mod registries;
 mod resolvers;
 mod shell;
 mod streams;
-mod tmux;
+pub mod tmux;
 mod top;
 mod trust;
 

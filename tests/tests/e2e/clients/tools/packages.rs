@@ -13,11 +13,12 @@ fn pip_and_uv_install_from_pypi() {
     let (python, uv) = (tool("python/bin/python3"), tool("python/bin/uv"));
     requires_clients!(root, python, uv);
     let pypi = registries::pypi();
-    let agent = start_offline(Agent::builder().upstream(&pypi));
+    let agent = start_offline(Agent::for_developer().upstream(&pypi));
     // Where uv's own installer puts it.
     let home = agent.folder().join("home");
     fs::create_dir_all(home.join(".local/bin")).unwrap();
     fs::copy(uv, home.join(".local/bin/uv")).unwrap();
+    agent.account().claim_home();
 
     for installer in [tool("python/bin/pip"), format!("{python} -m pip"), "uv pip".into()] {
         let script =
@@ -25,7 +26,7 @@ fn pip_and_uv_install_from_pypi() {
         let options = ["--provider", "pypi", "--env", "PIP_CONFIG_FILE=/dev/null", "--read"];
         let run =
             agent.sandbox(options.into_iter().chain([&*tool("python")]), ["sh", "-c", &script]);
-        run.env("HOME", &home).run().success().stdout_has("hello from pypi").never_shows("refused");
+        run.run().success().stdout_has("hello from pypi").never_shows("refused");
     }
 }
 
@@ -33,7 +34,7 @@ fn pip_and_uv_install_from_pypi() {
 fn npm_installs_a_private_scoped_package() {
     requires_clients!(root, "npm");
     let registry = registries::npm();
-    let agent = start_offline(Agent::builder().upstream(&registry));
+    let agent = start_offline(Agent::for_developer().upstream(&registry));
     let create = ["provider", "create", "--type", "npm", "--name", "npm", "--no-verify"];
     agent.keyfence(create).arg("--from-existing").env("NPM_TOKEN", SECRET).run().success();
 
@@ -47,7 +48,7 @@ fn npm_installs_a_private_scoped_package() {
 fn npms_rules_and_token_are_not_for_other_scripts_of_node() {
     requires_clients!(root, "/usr/bin/npm");
     let registry = registries::npm();
-    let agent = start_offline(Agent::builder().upstream(&registry));
+    let agent = start_offline(Agent::for_developer().upstream(&registry));
     agent.ok(&format!("provider create --type npm --no-verify --credential NPM_TOKEN={SECRET}"));
     agent.idle_sandbox("dev", &["--provider", "npm"]);
     let other = "fetch('https://registry.npmjs.org/@demo%2fgreeting')
@@ -71,7 +72,7 @@ fn npms_rules_and_token_are_not_for_other_scripts_of_node() {
 fn cargo_fetches_from_a_sparse_registry() {
     requires_clients!(root, "/usr/bin/cargo");
     let crates = registries::crates();
-    let agent = start_offline(Agent::builder().upstream(&crates));
+    let agent = start_offline(Agent::for_developer().upstream(&crates));
     let script =
         "cd && cargo new -q --vcs none app && cd app && cargo add greeting && cargo fetch &&
         cat ~/.cargo/registry/src/*/greeting-1.0.0/src/lib.rs";

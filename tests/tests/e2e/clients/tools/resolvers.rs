@@ -20,7 +20,7 @@ int main(int count, char **names) {
 #[test]
 fn musl_and_c_ares_get_the_address_that_glibc_gets() {
     requires_clients!(root, "musl-gcc", "node", "getent");
-    let agent = Agent::start();
+    let agent = Agent::for_developer().start();
     let compile = Command::new("musl-gcc").args(["-static", "-o", "musl"]);
     compile.arg(agent.file("lookup.c", LOOKUP)).current_dir(agent.workdir()).run().success();
     agent.idle_sandbox("dev", &[]);
@@ -40,7 +40,7 @@ fn musl_and_c_ares_get_the_address_that_glibc_gets() {
 fn gos_own_resolver_finds_the_proxy() {
     requires_clients!(root, "gh");
     let github = GitHub::start();
-    let agent = start_offline(Agent::builder().upstream(&github));
+    let agent = start_offline(Agent::for_developer().upstream(&github));
     agent.add_github_provider("work", &github.token());
     let options = ["--provider", "work", "--env", "GODEBUG=netdns=go+1"];
     let output = agent.sandbox(options, ["gh", "api", "user"]).run().success();

@@ -28,7 +28,7 @@ fn stop_resume_and_interrupt(tmux: &Tmux, prefix: &str) {
 #[test]
 fn an_interactive_shell_has_its_own_terminal_with_job_control() {
     requires_clients!(root, "tmux");
-    let agent = Agent::start();
+    let agent = Agent::for_developer().start();
     let tmux = Tmux::start(&agent);
     tmux.enter(&format!("modes=$(stty -g); outer=$(stat -Lc %d /dev/stdin); {SHELL}"));
     tmux.prompts("box>");
@@ -58,7 +58,7 @@ fn an_interactive_shell_has_its_own_terminal_with_job_control() {
 #[test]
 fn a_command_is_a_job_of_the_callers_shell() {
     requires_clients!(root, "tmux");
-    let agent = Agent::start();
+    let agent = Agent::for_developer().start();
     let tmux = Tmux::start(&agent);
     stop_resume_and_interrupt(&tmux, "keyfence sandbox create -- ");
     tmux.prompts("host>");
@@ -83,7 +83,7 @@ fn a_command_is_a_job_of_the_callers_shell() {
 #[test]
 fn vim_and_tmux_run_inside_with_the_callers_locale_and_time_zone() {
     requires_clients!(root, "tmux", "vim", "/usr/share/zoneinfo/Asia/Tokyo");
-    let agent = Agent::start();
+    let agent = Agent::for_developer().start();
     let tmux = Tmux::start(&agent);
     tmux.enter(&format!("TZ=Asia/Tokyo {SHELL}"));
     tmux.prompts("box>");
@@ -105,7 +105,7 @@ fn vim_and_tmux_run_inside_with_the_callers_locale_and_time_zone() {
 #[test]
 fn colour_and_progress_appear_only_on_a_terminal() {
     requires_clients!(root, "tmux");
-    let agent = Agent::start();
+    let agent = Agent::for_developer().start();
     agent.idle_sandbox("dev", &[]);
     let tmux = Tmux::start(&agent);
     agent.keyfence(["doctor"]).run().never_shows("\x1b");

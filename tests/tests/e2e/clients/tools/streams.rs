@@ -14,7 +14,7 @@ fn node_talks_over_a_websocket() {
     let ws = tool("node/node_modules/ws");
     requires_clients!(root, "node", ws);
     let echo = WebSocketEcho::start(Mock::tls(["api.test"]), Some("hello"));
-    let agent = start_offline(Agent::builder().upstream(&*echo));
+    let agent = start_offline(Agent::for_developer().upstream(&*echo));
     agent.add_api_provider("/usr/bin/node");
     let program = "const socket = new (require(process.argv[1]))('wss://api.test/chat');
         socket.on('message', text => {
@@ -61,7 +61,7 @@ fn grpc_streams_both_ways_and_keeps_its_trailers() {
         });
         echo.with_header("content-type", "application/grpc")
     });
-    let agent = start_offline(Agent::builder().upstream(&service));
+    let agent = start_offline(Agent::for_developer().upstream(&service));
     agent.add_api_provider(PYTHON);
     let output = agent.sandbox(["--provider", "api"], [&python, "-c", GRPC_CLIENT]).run();
     assert_eq!(output.success().stdout, "OK bye\nNOT_FOUND\n");
@@ -72,7 +72,7 @@ fn grpc_streams_both_ways_and_keeps_its_trailers() {
 fn a_raw_tcp_client_is_greeted_and_can_half_close() {
     requires_clients!(root, PYTHON);
     let server = TcpMock::start("db.test", 5432, "hello ");
-    let agent = start_offline(Agent::builder().upstream(&server));
+    let agent = start_offline(Agent::for_developer().upstream(&server));
     let file = agent.file("policy.yaml", policy("{host: db.test, port: 5432}", PYTHON));
     let program = "import socket
 s = socket.create_connection(('db.test', 5432))

@@ -2,17 +2,20 @@
 
 use std::thread;
 
-use keyfence_tests::{Agent, Command, eventually, keyfence_binary};
+use keyfence_tests::{Agent, Command, eventually};
 
 pub struct Tmux(Command);
 
 impl Tmux {
     /// The shell finds `keyfence` and this agent, and its prompt is `host>`.
     pub fn start(agent: &Agent) -> Self {
-        let path = format!("{}:/usr/bin:/bin", keyfence_binary().parent().unwrap().display());
-        let tmux = Command::new("tmux").args(["-u", "-f", "/dev/null", "-S"]);
-        let tmux = tmux.arg(agent.folder().join("tmux")).current_dir(agent.workdir());
-        let tmux = Self(tmux.env("KEYFENCE_HOME", agent.home()).env("PATH", path));
+        Self::start_from(agent, agent.on_host("tmux"))
+    }
+
+    /// The same with a `tmux` command that has variables of its own.
+    pub fn start_from(agent: &Agent, tmux: Command) -> Self {
+        let socket = agent.account().home().join("tmux");
+        let tmux = Self(tmux.args(["-u", "-f", "/dev/null", "-S"]).arg(socket));
         let shell = ["env", "PS1=host> ", "HISTFILE=", "LANG=C.UTF-8", "bash", "--norc"];
         tmux.run(&[&["new-session", "-d", "-x", "160", "-y", "40"], &shell[..]].concat());
         tmux.prompts("host>");

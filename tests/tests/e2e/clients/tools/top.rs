@@ -10,7 +10,7 @@ use crate::support::{CURL, SECRET, Scene};
 fn top_shows_decisions_live_and_approves_and_rejects_drafts() {
     requires_clients!(root, "tmux", "curl");
     let docs = Mock::tls(["docs.test"]).start();
-    let agent = start_offline(Agent::builder().upstream(&docs));
+    let agent = start_offline(Agent::for_developer().upstream(&docs));
     agent.add_api_provider(CURL);
     agent.idle_sandbox("dev", &["--provider", "api"]);
     agent.keyfence(["top"]).run().failure().stderr_has("needs a terminal");

@@ -9,7 +9,7 @@ use crate::support::Scene;
 fn certificates_pass_strict_verification() {
     requires_clients!(root, "openssl");
     let api = Mock::tls(["api.test"]).start();
-    let agent = start_offline(Agent::builder().upstream(&api));
+    let agent = start_offline(Agent::for_developer().upstream(&api));
     agent.add_api_provider("/usr/bin/openssl");
     let script = "openssl s_client -connect api.test:443 </dev/null | openssl x509 >leaf.pem &&
         env -i /usr/bin/openssl verify -x509_strict -check_ss_sig -auth_level 2 \

@@ -1,0 +1,196 @@
+//! Works out all that a sandbox gets, from its options and the user's machine.
+
+use std::{
+    fs::{self, File},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt, fchown},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use keyfence_api::{Access, NewSandbox};
+use keyfence_provider::{ProfileSummary, ProviderSummary};
+use keyfence_sandbox::{accounts, cgroup::Limits};
+use nix::{libc, unistd::Uid};
+
+use super::{Launch, Part, browser};
+use crate::{
+    client::Client,
+    host::{
+        Additions, Exposed, Repository, Sharing, agent_files,
+        git_settings::{self, Extent},
+        homes::KeptHome,
+        person, terminal, toolchains,
+    },
+};
+
+impl Launch {
+    /// The folder that the sandbox works in.
+    pub(super) fn workspace(&self) -> &Path {
+        if self.options.has(Part::Repository) { &self.place.project } else { &self.place.workdir }
+    }
+
+    /// A policy can withhold even that.
+    pub(super) fn writes_workspace(&self) -> bool {
+        let files = self.policy.as_ref().and_then(|policy| policy.filesystem.as_ref());
+        files.is_none_or(|files| files.include_workdir)
+    }
+
+    pub(super) fn home(&self) -> Option<PathBuf> {
+        self.options.home.clone().or_else(|| Some(self.kept_home()?.path()))
+    }
+
+    fn kept_home(&self) -> Option<KeptHome> {
+        let is_wanted = self.options.has(Part::Home) && self.options.home.is_none();
+        is_wanted.then(|| {
+            KeptHome::of(&self.place.project, self.place.user(self.options.user.as_deref()))
+        })
+    }
+
+    /// Changes nothing on the host.
+    pub(super) fn gather(&self, client: &Client, exposed: &Exposed) -> Result<Sharing> {
+        let (profiles, logins) = self.profiles(client)?;
+        let (options, repository) = (&self.options, self.place.repository.as_ref());
+        person::with_their_rights(|| {
+            let mut sharing = Sharing::new(self.workspace(), exposed.clone(), &logins)?;
+            if options.has(Part::Repository) && self.writes_workspace() {
+                sharing.added.notices.extend(self.place.notice.clone());
+                repository.inspect(|repository| add_repository(&mut sharing.added, repository));
+            }
+            self.keep_worktrees_in_sight(&mut sharing);
+            let extent = if options.has(Part::Git) { Extent::Everyday } else { Extent::Identity };
+            if !options.without.contains(&Part::Git) {
+                git_settings::add(&mut sharing, repository, extent)?;
+            }
+            if options.has(Part::Toolchains) {
+                toolchains::add(&mut sharing)?;
+            }
+            for agent in profiles.iter().filter_map(|profile| profile.agent.as_ref()) {
+                agent_files::add(&mut sharing, agent);
+            }
+            if self.shows_addresses() {
+                browser::add(&mut sharing.added);
+            }
+            if let Some(description) = terminal::description() {
+                sharing.added.files.push(description);
+                sharing.added.set("TERMINFO", terminal::TERMINFO);
+            }
+            Ok(sharing)
+        })
+    }
+
+    pub(super) fn shows_addresses(&self) -> bool {
+        self.options.has(Part::Browser) && !self.manner.detach
+    }
+
+    /// The profiles of the providers to attach, and the login files of all of the user's providers.
+    fn profiles(&self, client: &Client) -> Result<(Vec<ProfileSummary>, Vec<PathBuf>)> {
+        if !self.options.has(Part::Agent) || self.options.providers.is_empty() {
+            return Ok(Default::default());
+        }
+        let stored: Vec<ProviderSummary> = client.get("/providers")?;
+        let mut profiles = Vec::new();
+        for name in &self.options.providers {
+            match stored.iter().find(|provider| provider.name == *name) {
+                Some(provider) => profiles.push(provider.profile.clone()),
+                None => profiles.extend(
+                    client
+                        .get::<Vec<ProfileSummary>>("/profiles")?
+                        .into_iter()
+                        .find(|profile| profile.id == *name),
+                ),
+            }
+        }
+        let credentials = stored.into_iter().flat_map(|provider| provider.credentials);
+        Ok((profiles, credentials.filter_map(|credential| credential.source).collect()))
+    }
+
+    /// `git worktree prune` would delete the HEAD and index of each worktree that it cannot see.
+    fn keep_worktrees_in_sight(&self, sharing: &mut Sharing) {
+        let writable =
+            [self.workspace()].into_iter().chain(self.options.write.iter().map(PathBuf::as_path));
+        for folder in writable.filter_map(|folder| folder.canonicalize().ok()) {
+            let repository = Repository::around(&folder)
+                .filter(|found| found.root == folder || folder.ends_with(".git"));
+            for link in repository.iter().flat_map(Repository::worktree_links) {
+                sharing.read(&link);
+            }
+        }
+    }
+
+    /// Makes the home if it is missing.
+    pub(super) fn make_home(&self, exposed: &Exposed) -> Result<()> {
+        let Some(home) = self.home() else { return Ok(()) };
+        let real = exposed
+            .walk(&home)
+            .with_context(|| format!("cannot use {} as the home", home.display()))?
+            .real;
+        if !real.exists() {
+            self.kept_home()
+                .map(|kept| person::with_their_rights(|| kept.prepare()))
+                .transpose()?;
+            let make = || {
+                fs::DirBuilder::new()
+                    .mode(0o700)
+                    .recursive(self.options.home.is_none())
+                    .create(&real)?;
+                let made = File::options()
+                    .read(true)
+                    .custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW)
+                    .open(&real)?;
+                let user = accounts::with_groups(self.place.user(self.options.user.as_deref()));
+                if Uid::effective().is_root() {
+                    fchown(made, Some(user.uid), Some(user.gid))
+                } else {
+                    Ok(())
+                }
+            };
+            make().with_context(|| format!("cannot create {}", home.display()))?;
+        }
+        ensure!(real.is_dir(), "--home {} is not a folder", home.display());
+        Ok(())
+    }
+
+    pub(super) fn request(&self, added: &Additions) -> NewSandbox {
+        let options = &self.options;
+        let front = self.shows_addresses().then(|| browser::PROGRAMS.into());
+        let given = options.env.iter().filter_map(|variable| variable.resolve());
+        NewSandbox {
+            access: Access {
+                name: options.name.clone(),
+                providers: options.providers.clone(),
+                policy: self.policy.clone(),
+                prove: options.prove.unwrap_or_default(),
+                owner_home: Some(person::own_home()),
+            },
+            command: self.command.iter().map(|word| word.display().to_string()).collect(),
+            user: options.user.clone(),
+            workdir: self.place.workdir.clone(),
+            workdir_owner: Some(self.place.workdir_owner),
+            search_path: front
+                .into_iter()
+                .chain(person::search_path())
+                .chain(added.search_path.clone())
+                .collect(),
+            environment: added.environment.iter().cloned().chain(given).collect(),
+            read: options.read.clone(),
+            write: [options.write.as_slice(), &added.write].concat(),
+            home: self.home(),
+            limits: Limits { memory: options.memory.map(|size| size.0), pids: options.pids },
+            learn: self.manner.learn.is_some(),
+            offered: added.read.clone(),
+            omitted: added.omitted.iter().cloned().collect(),
+            commands: added.commands.iter().map(|folder| folder.display().to_string()).collect(),
+            host_ports: options.host_ports.iter().map(|port| port.get()).collect(),
+            debuggers: options.debuggers,
+        }
+    }
+}
+
+fn add_repository(added: &mut Additions, repository: &Repository) {
+    added.write.push(repository.root.clone());
+    match repository.common_folder() {
+        Ok(common) if common.starts_with(&repository.root) => {}
+        Ok(common) => added.write.push(common.to_owned()),
+        Err(doubt) => added.notices.push(doubt.to_owned()),
+    }
+}

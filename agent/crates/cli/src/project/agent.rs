@@ -1,0 +1,103 @@
+//! Chooses the provider for a coding agent.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use keyfence_provider::{Profile, ProfileSummary, ProviderSummary};
+
+use crate::{
+    client::Client,
+    inputs,
+    output::{ask, escaped_lines, is_interactive},
+    provider,
+};
+
+/// The name of a provider or of a type, if `command` is an agent for which `given` has none. In order:
+/// a stored provider, a key in the environment, a login, and what the user chooses.
+pub fn provider_for(
+    client: &Client,
+    command: &Path,
+    given: &[String],
+    may_ask: bool,
+) -> Result<Option<String>> {
+    let is_its = |profile: &ProfileSummary| {
+        profile.agent.as_ref().is_some_and(|agent| command.ends_with(&agent.command))
+    };
+    let mut kinds: Vec<ProfileSummary> = client.get("/profiles")?;
+    kinds.retain(is_its);
+    if kinds.is_empty() {
+        return Ok(None);
+    }
+    let stored: Vec<ProviderSummary> = client.get("/providers")?;
+    let is_for_it = |name: &String| match stored.iter().find(|provider| provider.name == *name) {
+        Some(provider) => is_its(&provider.profile),
+        None => kinds.iter().any(|kind| kind.id == *name),
+    };
+    if given.iter().any(is_for_it) {
+        return Ok(None);
+    }
+    if let Some(name) = among_stored(&kinds, &stored)? {
+        return Ok(Some(name));
+    }
+
+    let profiles =
+        kinds.iter().map(|kind| provider::profile(client, &kind.id)).collect::<Result<Vec<_>>>()?;
+    for profile in &profiles {
+        if inputs::are_at_hand(client, profile)? {
+            return Ok(Some(profile.id.clone()));
+        }
+    }
+    let name = command.display();
+    if !may_ask || !is_interactive() {
+        let ways =
+            profiles.iter().map(|profile| format!("\n{}: {}", way(profile), remedy(profile)));
+        bail!(
+            "found no key or login for {name}. Run this on a terminal to be asked, or:{}",
+            String::from_iter(ways)
+        );
+    }
+    let choices =
+        (1..).zip(&profiles).map(|(number, profile)| format!("  {number}. {}", way(profile)));
+    let heading =
+        format!("Found no key or login for {name}. Keyfence will keep it outside the sandbox.");
+    eprint!("{}", escaped_lines(&Vec::from_iter([heading].into_iter().chain(choices))));
+    let answer = ask("Which one?")?.parse::<usize>().ok();
+    let chosen = answer.and_then(|number| profiles.get(number.checked_sub(1)?));
+    Ok(Some(chosen.context("that is none of them")?.id.clone()))
+}
+
+fn among_stored(kinds: &[ProfileSummary], stored: &[ProviderSummary]) -> Result<Option<String>> {
+    let of_kind = |kind: &ProfileSummary| {
+        Vec::from_iter(stored.iter().filter(|provider| provider.kind == kind.id))
+    };
+    let all = Vec::from_iter(kinds.iter().flat_map(of_kind));
+    match (all.iter().find(|provider| provider.name == provider.kind), all.as_slice()) {
+        (Some(provider), _) | (None, [provider]) => Ok(Some(provider.name.clone())),
+        (None, []) => Ok(None),
+        (None, _) => {
+            let names = Vec::from_iter(all.iter().map(|provider| provider.name.as_str()));
+            bail!(
+                "several of your providers would do, so name one with --provider: {}",
+                names.join(", ")
+            )
+        }
+    }
+}
+
+fn is_login(profile: &Profile) -> bool {
+    profile.credentials.iter().any(|credential| credential.refresh.is_some())
+}
+
+fn way(profile: &Profile) -> String {
+    match profile.credentials.first().filter(|_| !is_login(profile)) {
+        Some(key) => format!("Use your {}", key.description),
+        None => format!("Log in: {}", profile.description),
+    }
+}
+
+fn remedy(profile: &Profile) -> String {
+    match profile.credentials.first().filter(|_| !is_login(profile)) {
+        Some(key) => format!("set ${}", key.key()),
+        None => format!("run `keyfence provider create --type {} --login`", profile.id),
+    }
+}

@@ -1,0 +1,29 @@
+//! The commands for a person in their project. They choose `sandbox create`'s options, and no more.
+
+mod agent;
+mod file;
+pub mod homes;
+pub mod init;
+pub mod run;
+pub mod trust;
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use crate::{client::segment, host::is_project, launch::Place};
+
+/// The project that we are in. It is what a sandbox can write, so it must be no wider than one.
+fn project_here() -> Result<Place> {
+    let place = Place::here()?;
+    ensure!(
+        is_project(&place.project),
+        "{} holds more than a project, and a sandbox could change all of it; start from a folder within it",
+        place.project.display()
+    );
+    Ok(place)
+}
+
+fn route(route: &str, folder: &Path) -> String {
+    format!("{route}?path={}", segment(&folder.to_string_lossy()))
+}

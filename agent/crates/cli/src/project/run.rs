@@ -1,0 +1,111 @@
+//! `keyfence run`, the front door.
+
+use std::ffi::OsString;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+
+use super::{
+    agent,
+    file::{self, NAME, ProjectFile},
+    init::Proposal,
+    project_here,
+};
+use crate::{
+    client::Client,
+    host::homes::KeptHome,
+    launch::{Launch, Manner, Options, Part, Place},
+    offline::read_policy,
+    output::{confirm, is_interactive, notice},
+};
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  keyfence run claude
+  keyfence run --provider npm npm test
+  keyfence run --host-port 5432 --publish 3000 npm run dev
+  keyfence run --dry-run claude")]
+pub struct Run {
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    manner: Manner,
+    /// The command and its arguments [default: a shell]
+    #[arg(trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+impl Run {
+    pub fn run(self, client: &Client) -> Result<u8> {
+        let place = project_here()?;
+        let file = self.project_file(client, &place)?;
+        let Self { options, manner, command } = self;
+        let (of_project, their_policy) =
+            file.map(|file| (file.options, file.policy)).unwrap_or_default();
+        let policy = options.policy.as_deref().map(read_policy).transpose()?.or(their_policy);
+
+        let mut options = options.over(of_project);
+        options.with = Part::value_variants().to_vec();
+        if let Some(program) = command.first() {
+            let chosen =
+                agent::provider_for(client, program.as_ref(), &options.providers, !manner.dry_run)?;
+            options.providers.splice(..0, chosen);
+        }
+        Launch::new(options, policy, manner, command, place)?.for_project().run(client)
+    }
+
+    /// The project's file, if its user has approved it or does so now.
+    fn project_file(&self, client: &Client, place: &Place) -> Result<Option<ProjectFile>> {
+        let may_ask = !self.manner.dry_run && !self.manner.quiet && is_interactive();
+        let approved = file::approved(client, &place.project)?;
+        let standing = if approved.is_some() {
+            "has changed since you trusted it"
+        } else {
+            "is not trusted yet"
+        };
+        match ProjectFile::read(&place.project) {
+            Ok(Some(file)) if file.is(approved.as_ref()) => return Ok(Some(file)),
+            Ok(Some(file)) if may_ask => {
+                eprintln!("{}", file.describe(client)?);
+                if confirm(&format!("It {standing}. Trust it?"), false)? {
+                    return file.trust(client).map(|()| Some(file));
+                }
+                notice(format_args!("running without {NAME}"));
+            }
+            Ok(Some(_)) => notice(format_args!(
+                "{NAME} {standing}, so it is ignored; `keyfence trust` shows what it grants"
+            )),
+            Err(error) => notice(format_args!(
+                "{NAME} is ignored until it is mended and you run `keyfence trust`: {error:#}"
+            )),
+            Ok(None) if approved.is_some() => notice(format_args!(
+                "the {NAME} that you trusted is gone; if you meant that, run `keyfence trust --revoke`"
+            )),
+            Ok(None) if may_ask && self.is_first(place) => return offer(client, place),
+            Ok(None) => {}
+        }
+        Ok(None)
+    }
+
+    fn is_first(&self, place: &Place) -> bool {
+        let keeps_home = self.options.home.is_none() && !self.options.without.contains(&Part::Home);
+        keeps_home
+            && !KeptHome::of(&place.project, place.user(self.options.user.as_deref())).exists()
+    }
+}
+
+fn offer(client: &Client, place: &Place) -> Result<Option<ProjectFile>> {
+    let proposal = Proposal::new(client, place)?;
+    if proposal.file.options.providers.is_empty() {
+        return Ok(None);
+    }
+    eprintln!("This is your first run in this project. Going by its remotes and lockfiles:\n");
+    eprintln!("{}", proposal.file.describe(client)?);
+    if !confirm("Write that file and trust it?", true)? {
+        notice("running without it; `keyfence init` proposes it again");
+        return Ok(None);
+    }
+    proposal.write(&place.project)?;
+    proposal.file.trust(client).map(|()| Some(proposal.file))
+}
