@@ -26,7 +26,7 @@ use clap::Subcommand;
 pub use launch::report_launch;
 pub use offline::read_policy;
 pub use provider::create_missing;
-pub use session::background::{COPY_ARGUMENT, copy_input};
+pub use session::{COPY_ARGUMENT, copy_input};
 
 use self::{client::Client, output::Output};
 

@@ -10,6 +10,8 @@ mod nss;
 mod profiles;
 mod providers;
 mod sandboxes;
+mod start;
+mod state;
 mod store;
 mod warden;
 mod worker;
@@ -115,7 +117,7 @@ pub fn run(paths: Paths, config: Config) -> Result<ExitCode> {
     let root_pid = Pid::this();
     let Some(worker) = sys::fork()? else {
         drop(to_worker);
-        let start = worker::Start {
+        let start = start::Start {
             paths,
             config,
             guardrails,

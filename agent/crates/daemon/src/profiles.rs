@@ -1,73 +1,19 @@
-//! The profiles that each user can see: their own, then the shared ones, then the built-in ones.
+//! Registering and removing profiles.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
-use indexmap::IndexMap;
 use keyfence_api::Registered;
 use keyfence_audit::Action;
-use keyfence_provider::{LiveProvider, Profile, profile::builtin};
+use keyfence_provider::{LiveProvider, Profile};
 
 use super::{
     agent::Agent,
     caller::Caller,
     failure::{Failure, Result},
-    providers::Held,
     sandboxes::Cause,
-    store::{Durability, Store},
+    state::{profiles::Profiles, providers::Held},
+    store::Durability,
 };
-
-/// By owner and id. A shared profile has no owner.
-#[derive(Clone)]
-pub struct Profiles(BTreeMap<(Option<u32>, String), Arc<Profile>>);
-
-impl Profiles {
-    pub fn load(store: &Store) -> anyhow::Result<Self> {
-        let parse = |(owner, yaml): (Option<u32>, String)| {
-            let profile = Profile::parse("a stored profile", yaml.as_bytes())?.profile;
-            Ok(((owner, profile.id.clone()), Arc::new(profile)))
-        };
-        store.profiles()?.into_iter().map(parse).collect::<anyhow::Result<_>>().map(Self)
-    }
-
-    /// The registered profile that `owner` means by `id`, and whose it is.
-    fn registered(&self, owner: u32, id: &str) -> Option<(Option<u32>, &Arc<Profile>)> {
-        [Some(owner), None]
-            .into_iter()
-            .find_map(|scope| Some((scope, self.0.get(&(scope, id.to_owned()))?)))
-    }
-
-    pub fn get(&self, owner: u32, id: &str) -> Result<Arc<Profile>> {
-        let registered = self.registered(owner, id).map(|(_, profile)| profile.clone());
-        registered.or_else(|| builtin::get(id).cloned().map(Arc::new)).ok_or_else(|| {
-            Failure::not_found(format_args!(
-                "there is no provider type '{id}'; `keyfence provider types` lists them"
-            ))
-        })
-    }
-
-    /// A built-in profile comes with its comments.
-    pub fn yaml(&self, owner: u32, id: &str) -> Result<String> {
-        match builtin::source(id).filter(|_| self.registered(owner, id).is_none()) {
-            Some(source) => Ok(source.to_owned()),
-            None => Ok(self.get(owner, id)?.to_yaml()),
-        }
-    }
-
-    pub fn all(&self, owner: u32) -> Vec<&Profile> {
-        let of = |wanted| {
-            self.0
-                .iter()
-                .filter(move |((scope, _), _)| *scope == wanted)
-                .map(|(_, profile)| &**profile)
-        };
-        let shadowing = builtin::all().iter().chain(of(None)).chain(of(Some(owner)));
-        shadowing
-            .map(|profile| (&profile.id, profile))
-            .collect::<IndexMap<_, _>>()
-            .into_values()
-            .collect()
-    }
-}
 
 impl Agent {
     /// Registers a profile, and brings every provider and sandbox that uses it up to date, or none.

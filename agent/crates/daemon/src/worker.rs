@@ -10,12 +10,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use keyfence_api::Paths;
-use keyfence_policy::Guardrails;
-use keyfence_proxy::Outbound;
 use keyfence_sandbox::{
     Access, User,
-    channel::Channel,
     confine::{landlock, privilege, seccomp},
 };
 use nix::{
@@ -34,11 +30,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{
     agent::Agent,
     api::{self, Listeners},
+    start::{DATA, Start},
 };
-use crate::config::Config;
-
-/// Where the worker sees its data. The real path may lead through folders that it cannot enter.
-pub const DATA: &str = "/tmp";
 
 /// What the C library reads to look up names and users, and what tells the number of processors.
 const READABLE: [&str; 11] = [
@@ -54,18 +47,6 @@ const READABLE: [&str; 11] = [
     "/sys/fs/cgroup",
     "/dev/urandom",
 ];
-
-/// What root prepared.
-pub struct Start {
-    pub paths: Paths,
-    pub config: Config,
-    pub guardrails: Guardrails,
-    pub outbound: Outbound,
-    pub user: User,
-    pub group: Option<u32>,
-    pub warden: Channel,
-    pub root_pid: Pid,
-}
 
 pub fn run(start: Start, listeners: Listeners) -> Result<()> {
     let supervisor = supervisor();

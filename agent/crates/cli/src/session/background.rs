@@ -4,16 +4,13 @@ use std::{
     env,
     ffi::OsStr,
     os::unix::process::CommandExt,
-    process::{Command, ExitCode, Stdio},
+    process::{Command, Stdio},
     thread,
 };
 
 use anyhow::Result;
 use keyfence_api::Paths;
 use nix::sys::signal::{SigSet, SigmaskHow};
-
-/// The argument that makes the executable call [`copy_input`].
-pub const COPY_ARGUMENT: &str = "--copy-input";
 
 /// Starts a thread that takes none of the signals which are meant for the command.
 pub fn thread(work: impl FnOnce() + Send + 'static) -> Result<()> {
@@ -32,9 +29,4 @@ pub fn ourselves(arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
     command.envs(env::var_os("SUDO_UID").map(|uid| ("SUDO_UID", uid)));
     command.stderr(Stdio::null()).process_group(0);
     command
-}
-
-/// Is `cat`.
-pub fn copy_input() -> ExitCode {
-    ExitCode::from(u8::from(super::streams::copy_standard_streams().is_err()))
 }

@@ -33,6 +33,7 @@ use nix::{
 };
 use serde::de::DeserializeOwned;
 
+pub use self::streams::{COPY_ARGUMENT, copy_input};
 use self::{streams::Streams, terminal::Terminal};
 
 /// The exit code of a command whose sandbox was ended under it.

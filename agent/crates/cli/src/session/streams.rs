@@ -10,6 +10,7 @@ use std::{
         fd::{AsFd, OwnedFd},
         unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
     },
+    process::ExitCode,
     sync::Arc,
     thread::{self, JoinHandle},
 };
@@ -22,6 +23,8 @@ use nix::{
 use parking_lot::Mutex;
 
 use super::{background, terminal::Terminal};
+
+pub const COPY_ARGUMENT: &str = "--copy-input";
 
 const CHUNK: usize = 64 << 10;
 /// More than a pipe holds. After the command has ended, anything beyond is its children's.
@@ -155,14 +158,15 @@ fn copy_until(
     }
     // The command's background children still have the pipe, and must not die of our leaving.
     if !to.is_terminal() {
-        background::ourselves([background::COPY_ARGUMENT]).stdin(from).stdout(to).spawn()?;
+        background::ourselves([COPY_ARGUMENT]).stdin(from).stdout(to).spawn()?;
     }
     Ok(())
 }
 
-pub fn copy_standard_streams() -> io::Result<()> {
-    let (from, to) = (own(&io::stdin())?, own(&io::stdout())?);
-    io::copy(&mut Patient(&from), &mut Patient(&to)).map(drop)
+/// The executable is `cat` when it is given [`COPY_ARGUMENT`].
+pub fn copy_input() -> ExitCode {
+    let copy = || io::copy(&mut Patient(&own(&io::stdin())?), &mut Patient(&own(&io::stdout())?));
+    ExitCode::from(u8::from(copy().is_err()))
 }
 
 fn own(stream: &dyn AsFd) -> io::Result<File> {

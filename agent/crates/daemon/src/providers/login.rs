@@ -1,10 +1,6 @@
 //! OAuth logins under way. They run here, so that the refresh token never reaches the client.
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use keyfence_api::{Login, NewLogin};
@@ -15,20 +11,10 @@ use crate::{
     agent::Agent,
     caller::Caller,
     failure::{Failure, Result},
+    state::providers::Stage,
 };
 
 const LIFE: Duration = Duration::from_secs(30 * 60);
-
-/// By owner and id, with the time at which each was last touched.
-#[derive(Default)]
-pub struct Logins(HashMap<(u32, String), (Instant, Stage)>);
-
-enum Stage {
-    Browser(Arc<BrowserLogin>),
-    Device(Box<DeviceLogin>),
-    /// The key and value for a provider's inputs.
-    Done(String, Secret),
-}
 
 impl Agent {
     pub async fn start_login(&self, caller: &Caller, new: NewLogin<Inputs>) -> Result<Login> {

@@ -3,7 +3,7 @@
 mod host;
 mod login;
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::Context;
 use http::StatusCode;
@@ -15,30 +15,13 @@ use keyfence_provider::{
 };
 use keyfence_warden::Request;
 
-use self::login::Logins;
 use super::{
     agent::Agent,
     caller::Caller,
     failure::{Failure, Result},
+    state::providers::{Held, Key},
     store::Durability,
 };
-
-type Key = (u32, String);
-
-#[derive(Default)]
-pub struct Providers {
-    held: BTreeMap<Key, Arc<Held>>,
-    /// The type of each provider that is being created or updated. That can wait on the network, so
-    /// it does not take its owner's turn.
-    busy: BTreeMap<Key, String>,
-    logins: Logins,
-}
-
-pub struct Held {
-    pub owner: u32,
-    pub live: Arc<LiveProvider>,
-    pub refresher: Refresher,
-}
 
 /// Marks a provider as busy until dropped.
 struct Busy<'a>(&'a Agent, Key);
@@ -46,21 +29,6 @@ struct Busy<'a>(&'a Agent, Key);
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
         self.0.providers.lock().busy.remove(&self.1);
-    }
-}
-
-impl Providers {
-    pub fn all(&self) -> impl Iterator<Item = &Arc<Held>> {
-        self.held.values()
-    }
-
-    pub fn of(&self, owner: u32) -> impl Iterator<Item = &Arc<Held>> {
-        self.all().filter(move |held| held.owner == owner)
-    }
-
-    /// The owner and type of each.
-    pub fn busy(&self) -> impl Iterator<Item = (u32, &str)> {
-        self.busy.iter().map(|((owner, _), kind)| (*owner, kind.as_str()))
     }
 }
 
@@ -89,19 +57,6 @@ impl Agent {
         }
         let held = Held { owner, refresher: Refresher::start(&live), live };
         self.providers.lock().held.insert((owner, held.live.name().to_owned()), Arc::new(held));
-    }
-
-    pub fn provider(&self, owner: u32, name: &str) -> Result<Arc<Held>> {
-        let found = self.providers.lock().held.get(&(owner, name.to_owned())).cloned();
-        found.ok_or_else(|| {
-            Failure::not_found(format_args!(
-                "there is no provider '{name}'; `keyfence provider list` shows yours"
-            ))
-        })
-    }
-
-    pub fn live_providers(&self, owner: u32, names: &[String]) -> Result<Vec<Arc<LiveProvider>>> {
-        names.iter().map(|name| Ok(self.provider(owner, name)?.live.clone())).collect()
     }
 
     pub async fn create_provider(

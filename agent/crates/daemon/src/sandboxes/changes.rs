@@ -7,11 +7,12 @@ use keyfence_audit::Action;
 use keyfence_policy::{Binary, BinaryPattern, Entries, Policy, Update};
 use keyfence_proxy::View;
 
-use super::{Cause, Record, Sandbox, compose::Change};
+use super::{Cause, compose::Change};
 use crate::{
     agent::{Agent, GLOBAL_POLICY, Turn},
     caller::Caller,
     failure::{Failure, Result},
+    state::sandboxes::{Record, Sandbox},
     store::Durability,
 };
 

@@ -16,11 +16,11 @@ use keyfence_policy::{BinaryPattern, Engine, Entries, Layers};
 use keyfence_provider::{Attachment, Credentials, LiveProvider};
 use keyfence_proxy::{Snapshot, View};
 
-use super::{Pins, Record, Sandbox};
 use crate::{
     agent::Agent,
     caller::Caller,
     failure::{Failure, Result},
+    state::sandboxes::{Pins, Record, Sandbox},
     store::{Durability, Writer},
     warden::{Inside, Shared},
 };

@@ -25,11 +25,15 @@ use keyfence_warden::{Handles, Reply, Request, SandboxId};
 use parking_lot::Mutex;
 use tokio::io::{Interest, unix::AsyncFd};
 
-use super::{Advice, Cause, Record, Sandbox, plan};
+use super::{Cause, plan};
 use crate::{
     agent::Agent,
     caller::Caller,
     failure::{Failure, Result},
+    state::{
+        advice::Advice,
+        sandboxes::{Record, Sandbox},
+    },
     store::Durability,
 };
 

@@ -1,4 +1,4 @@
-//! The running sandboxes, and what the agent knows of each.
+//! What can be done with sandboxes: finding, starting, changing and ending them.
 
 mod advice;
 mod changes;
@@ -7,140 +7,18 @@ mod life;
 mod plan;
 mod prover;
 
-use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
-    path::PathBuf,
-    sync::{Arc, Weak},
-};
+use std::{path::PathBuf, sync::Arc};
 
 pub use compose::Cause;
 use indexmap::IndexMap;
-use jiff::Timestamp;
-use keyfence_api::{Environment, Prove};
-use keyfence_audit::Log;
-use keyfence_capture::{Namespace, Tags, TagsId};
-use keyfence_policy::{Entries, Links, Policy};
-use keyfence_provider::profile::Installed;
-use keyfence_proxy::Gate;
-use keyfence_sandbox::User;
-use keyfence_warden::SandboxId;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tokio_util::sync::CancellationToken;
+use keyfence_capture::Namespace;
 
-use self::advice::Advice;
-use super::{
+use crate::{
     agent::Agent,
     caller::Caller,
     failure::{Failure, Result},
+    state::sandboxes::Sandbox,
 };
-
-const ENDED_KEPT: usize = 64;
-
-#[derive(Default)]
-pub struct Sandboxes {
-    running: IndexMap<SandboxId, Arc<Sandbox>>,
-    /// The last few, whose creators may still ask how they went.
-    ended: VecDeque<Arc<Sandbox>>,
-    /// The tag maps in use: ours, and those of earlier agents.
-    tags: HashMap<TagsId, Weak<Tags>>,
-    proofs: prover::Proofs,
-}
-
-pub struct Sandbox {
-    pub id: SandboxId,
-    pub name: String,
-    pub owner: u32,
-    record: Mutex<Arc<Record>>,
-    gate: Mutex<Option<Arc<Gate>>>,
-    advice: Arc<Advice>,
-    log: Mutex<Option<Log>>,
-    /// Cancelled once it has ended and been cleaned up.
-    gone: CancellationToken,
-}
-
-/// All that is stored of a sandbox. Its layers are kept apart, and composed for each snapshot.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Record {
-    id: SandboxId,
-    name: String,
-    owner: u32,
-    owner_home: PathBuf,
-    user: User,
-    created: Timestamp,
-    command: Vec<String>,
-    workdir: PathBuf,
-    container_id: Option<String>,
-    /// Without the placeholders, which follow the providers.
-    environment: Environment,
-    /// The host paths that it can see, and the paths in its own view that it can write.
-    visible: Vec<PathBuf>,
-    writable: Vec<PathBuf>,
-    learn: bool,
-    prove: Prove,
-
-    revision: u64,
-    /// The base layer: the parts of its policy that were fixed at creation.
-    base: Policy,
-    /// The provider layer, in the order of attaching.
-    providers: Vec<String>,
-    /// The user's layer.
-    entries: Entries,
-    /// Where each listed path led when its rule was applied.
-    resolved: Links,
-    pins: Pins,
-    /// The folders of the user's own commands, and what was found there for each that a profile lists.
-    #[serde(default)]
-    commands: Vec<String>,
-    #[serde(default)]
-    installed: Installed,
-}
-
-/// For each pattern that can get a credential: the digest, by path, of what it matched that the sandbox
-/// could change.
-type Pins = BTreeMap<String, BTreeMap<String, String>>;
-
-impl Sandboxes {
-    fn retire(&mut self, sandbox: &Arc<Sandbox>) {
-        self.running.shift_remove(&sandbox.id);
-        self.ended.truncate(ENDED_KEPT - 1);
-        self.ended.push_front(sandbox.clone());
-    }
-}
-
-impl Sandbox {
-    pub fn record(&self) -> Arc<Record> {
-        self.record.lock().clone()
-    }
-
-    fn gate(&self) -> Result<Arc<Gate>> {
-        self.gate
-            .lock()
-            .clone()
-            .ok_or_else(|| Failure::not_found(format_args!("sandbox '{}' has ended", self.name)))
-    }
-
-    fn log(&self, event: impl Into<keyfence_audit::Event>) {
-        if let Some(log) = &*self.log.lock() {
-            log.record(event);
-        }
-    }
-}
-
-impl Record {
-    fn writable_on_host(&self) -> impl Iterator<Item = &PathBuf> {
-        self.writable.iter().filter(|path| self.visible.contains(path))
-    }
-
-    /// Only the paths that are symlinks.
-    fn links(&self) -> Links {
-        self.resolved
-            .iter()
-            .filter(|(path, target)| path != target)
-            .map(|(path, target)| (path.clone(), target.clone()))
-            .collect()
-    }
-}
 
 impl Agent {
     /// The caller's own sandboxes or, for root as itself, everyone's.

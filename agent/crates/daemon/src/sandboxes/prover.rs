@@ -1,23 +1,20 @@
 //! Runs the prover on a sandbox's policy, once for each distinct one.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use http::StatusCode;
 use keyfence_api::{Prove, credential_scopes};
 use keyfence_audit::{self as audit, Severity};
 use keyfence_policy::prove::{self, Finding, Setting};
 
-use super::{Record, Sandbox, compose::Context};
+use super::compose::Context;
 use crate::{
     agent::Agent,
     failure::{Failure, Result},
+    state::sandboxes::{Record, Sandbox},
 };
 
 const KEPT: usize = 64;
-
-/// Findings, by the digest of all that they depend on.
-#[derive(Default)]
-pub struct Proofs(HashMap<[u8; 32], Arc<Vec<Finding>>>);
 
 impl Context {
     pub fn setting(&self, record: &Record) -> Setting {

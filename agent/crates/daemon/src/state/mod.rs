@@ -1,0 +1,6 @@
+//! What the agent holds in memory. Nothing here knows the agent, or changes anything outside itself.
+
+pub mod advice;
+pub mod profiles;
+pub mod providers;
+pub mod sandboxes;

@@ -1,0 +1,135 @@
+//! The running sandboxes, and what the agent knows of each.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    path::PathBuf,
+    sync::{Arc, Weak},
+};
+
+use indexmap::IndexMap;
+use jiff::Timestamp;
+use keyfence_api::{Environment, Prove};
+use keyfence_audit::Log;
+use keyfence_capture::{Tags, TagsId};
+use keyfence_policy::{Entries, Links, Policy, prove::Finding};
+use keyfence_provider::profile::Installed;
+use keyfence_proxy::Gate;
+use keyfence_sandbox::User;
+use keyfence_warden::SandboxId;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use super::advice::Advice;
+use crate::failure::{Failure, Result};
+
+const ENDED_KEPT: usize = 64;
+
+#[derive(Default)]
+pub struct Sandboxes {
+    pub running: IndexMap<SandboxId, Arc<Sandbox>>,
+    /// The last few, whose creators may still ask how they went.
+    pub ended: VecDeque<Arc<Sandbox>>,
+    /// The tag maps in use: ours, and those of earlier agents.
+    pub tags: HashMap<TagsId, Weak<Tags>>,
+    pub proofs: Proofs,
+}
+
+/// Findings, by the digest of all that they depend on.
+#[derive(Default)]
+pub struct Proofs(pub HashMap<[u8; 32], Arc<Vec<Finding>>>);
+
+pub struct Sandbox {
+    pub id: SandboxId,
+    pub name: String,
+    pub owner: u32,
+    pub record: Mutex<Arc<Record>>,
+    pub gate: Mutex<Option<Arc<Gate>>>,
+    pub advice: Arc<Advice>,
+    pub log: Mutex<Option<Log>>,
+    /// Cancelled once it has ended and been cleaned up.
+    pub gone: CancellationToken,
+}
+
+/// All that is stored of a sandbox. Its layers are kept apart, and composed for each snapshot.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    pub id: SandboxId,
+    pub name: String,
+    pub owner: u32,
+    pub owner_home: PathBuf,
+    pub user: User,
+    pub created: Timestamp,
+    pub command: Vec<String>,
+    pub workdir: PathBuf,
+    pub container_id: Option<String>,
+    /// Without the placeholders, which follow the providers.
+    pub environment: Environment,
+    /// The host paths that it can see, and the paths in its own view that it can write.
+    pub visible: Vec<PathBuf>,
+    pub writable: Vec<PathBuf>,
+    pub learn: bool,
+    pub prove: Prove,
+
+    pub revision: u64,
+    /// The base layer: the parts of its policy that were fixed at creation.
+    pub base: Policy,
+    /// The provider layer, in the order of attaching.
+    pub providers: Vec<String>,
+    /// The user's layer.
+    pub entries: Entries,
+    /// Where each listed path led when its rule was applied.
+    pub resolved: Links,
+    pub pins: Pins,
+    /// The folders of the user's own commands, and what was found there for each that a profile lists.
+    #[serde(default)]
+    pub commands: Vec<String>,
+    #[serde(default)]
+    pub installed: Installed,
+}
+
+/// For each pattern that can get a credential: the digest, by path, of what it matched that the sandbox
+/// could change.
+pub type Pins = BTreeMap<String, BTreeMap<String, String>>;
+
+impl Sandboxes {
+    pub fn retire(&mut self, sandbox: &Arc<Sandbox>) {
+        self.running.shift_remove(&sandbox.id);
+        self.ended.truncate(ENDED_KEPT - 1);
+        self.ended.push_front(sandbox.clone());
+    }
+}
+
+impl Sandbox {
+    pub fn record(&self) -> Arc<Record> {
+        self.record.lock().clone()
+    }
+
+    pub fn gate(&self) -> Result<Arc<Gate>> {
+        self.gate
+            .lock()
+            .clone()
+            .ok_or_else(|| Failure::not_found(format_args!("sandbox '{}' has ended", self.name)))
+    }
+
+    pub fn log(&self, event: impl Into<keyfence_audit::Event>) {
+        if let Some(log) = &*self.log.lock() {
+            log.record(event);
+        }
+    }
+}
+
+impl Record {
+    pub fn writable_on_host(&self) -> impl Iterator<Item = &PathBuf> {
+        self.writable.iter().filter(|path| self.visible.contains(path))
+    }
+
+    /// Only the paths that are symlinks.
+    pub fn links(&self) -> Links {
+        self.resolved
+            .iter()
+            .filter(|(path, target)| path != target)
+            .map(|(path, target)| (path.clone(), target.clone()))
+            .collect()
+    }
+}
