@@ -24,7 +24,7 @@ use nix::unistd::Uid;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    host::{Exposed, Repository, is_project, person},
+    host::{Exposed, person},
     output::notice,
 };
 
@@ -93,8 +93,7 @@ impl Client {
         self.call(method, route, serde_json::to_vec(body)?.into())
     }
 
-    /// All that the caller's sandboxes could ever write, and the project that we are in, which the next
-    /// one will.
+    /// All that the caller's sandboxes could ever write.
     pub fn exposed(&self) -> Result<Exposed> {
         let written: Vec<PathBuf> = match self.get("/written") {
             Err(error) if code_of(&error) == Some("not_found") => {
@@ -102,9 +101,7 @@ impl Client {
             }
             written => written?,
         };
-        let here = std::env::current_dir().ok().filter(|folder| is_project(folder));
-        let project = here.map(|folder| Repository::top_of(&folder).unwrap_or(&folder).to_owned());
-        Ok(Exposed::new(written.into_iter().chain(project)))
+        Ok(Exposed::new(written))
     }
 
     /// The name of the sandbox that is meant: the given one, or else the caller's only one.

@@ -194,7 +194,9 @@ fn add_existing(
     let (searched, ask_gh) = (std::mem::take(&mut found.searched), found.ask_gh.take());
     found.add_to(inputs);
     if let Some((key, host)) = ask_gh {
-        inputs.credentials.splice(..0, gh_token(&exposed, &host).map(|token| (key, token)));
+        inputs
+            .credentials
+            .splice(..0, gh_token(&exposed.and_here(), &host).map(|token| (key, token)));
     }
     Ok(searched)
 }

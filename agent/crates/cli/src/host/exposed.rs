@@ -11,7 +11,7 @@ use keyfence_sandbox::{
     walk::{Step, Walk, walk},
 };
 
-use super::person;
+use super::{Repository, is_project, person};
 
 #[derive(Clone, Default)]
 pub struct Exposed(Vec<PathBuf>);
@@ -20,6 +20,13 @@ impl Exposed {
     /// From real paths.
     pub fn new(folders: impl IntoIterator<Item = PathBuf>) -> Self {
         Self(folders.into_iter().collect())
+    }
+
+    /// With the project that we are in, which the next sandbox will be able to write.
+    pub fn and_here(mut self) -> Self {
+        let here = std::env::current_dir().ok().filter(|folder| is_project(folder));
+        self.0.extend(here.map(|folder| Repository::top_of(&folder).unwrap_or(&folder).to_owned()));
+        self
     }
 
     /// Resolves a path, unless a link in one of these places leads out of it.

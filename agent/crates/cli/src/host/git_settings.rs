@@ -18,7 +18,7 @@ use keyfence_provider::profile::expand_home;
 use keyfence_sandbox::protocol::Content;
 use serde::Deserialize;
 
-use super::{Globs, Repository, Sharing, embedded, person, sharing::small_file};
+use super::{Globs, Repository, Sharing, data::small_file, embedded, person};
 
 const FOLDER: &str = "/run/git";
 /// Git cannot see the worktrees that the host adds while a sandbox runs.

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::{person, sharing::small_file};
+use super::{data::small_file, person};
 
 const FOLDER: &str = ".local/state/keyfence/homes";
 /// Beside the home, out of the sandbox's reach: the path of its project.

@@ -9,6 +9,7 @@ mod exposed;
 pub mod git_settings;
 pub mod homes;
 pub mod person;
+mod private;
 mod repository;
 mod sharing;
 pub mod terminal;
@@ -16,5 +17,6 @@ pub mod toolchains;
 
 pub use data::{Globs, embedded};
 pub use exposed::Exposed;
+pub use private::Private;
 pub use repository::{Repository, is_project};
 pub use sharing::{Additions, Sharing};

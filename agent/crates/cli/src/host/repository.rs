@@ -9,7 +9,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{person, sharing::small_file};
+use super::{data::small_file, person};
 
 pub struct Repository {
     /// The top of the checkout.

@@ -3,24 +3,18 @@
 use std::{
     collections::BTreeSet,
     fs::DirEntry,
-    io::Read,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
 use anyhow::Result;
-use keyfence_provider::profile::expand_home;
 use keyfence_sandbox::{
-    pattern::{is_executable, open_regular},
+    pattern::is_executable,
     protocol::{Content, Furnishing},
     walk::Walk,
 };
-use serde::Deserialize;
 
-use super::{Exposed, Globs, embedded, person};
-
-/// Far more than any settings file.
-const FILE_BYTES: u64 = 1 << 20;
+use super::{Exposed, Private, data::small_file, person};
 
 /// What is added to the options that were given.
 #[derive(Default)]
@@ -47,21 +41,12 @@ impl Additions {
     }
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Private {
-    paths: Vec<String>,
-    names: Globs,
-}
-
 pub struct Sharing {
     pub added: Additions,
     pub home: PathBuf,
     pub workspace: PathBuf,
     pub exposed: Exposed,
-    /// Each as it is named and, where that differs, as it really is.
-    private: Vec<PathBuf>,
-    private_names: Globs,
+    pub private: Private,
     /// The real paths that the sandbox will see.
     covered: Vec<PathBuf>,
 }
@@ -69,27 +54,15 @@ pub struct Sharing {
 impl Sharing {
     /// `logins` are further files to keep out.
     pub fn new(workspace: &Path, exposed: Exposed, logins: &[PathBuf]) -> Result<Self> {
-        let Private { paths, names } = embedded(include_str!("../../data/private.yaml"))?;
-        let home = person::own_home();
-        let real_home = home.canonicalize().unwrap_or_else(|_| home.clone());
-        let named =
-            paths.iter().map(|path| expand_home(path, &real_home)).chain(logins.iter().cloned());
-        let private = named.flat_map(|path| path.canonicalize().into_iter().chain([path]));
         let system = ["/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc"].map(PathBuf::from);
         Ok(Self {
             added: Additions::default(),
             workspace: workspace.to_owned(),
-            private: private.collect(),
-            private_names: names,
+            private: Private::load()?.resolved(logins),
             covered: system.into_iter().chain([workspace.to_owned()]).collect(),
-            home,
+            home: person::own_home(),
             exposed,
         })
-    }
-
-    /// Whether a real path is private, or holds what is.
-    pub fn is_private(&self, real: &Path) -> bool {
-        self.private.iter().any(|private| real.starts_with(private) || private.starts_with(real))
     }
 
     pub fn covers(&self, real: &Path) -> bool {
@@ -103,7 +76,7 @@ impl Sharing {
         // A socket is a way out, and a sticky folder is full of them.
         let is_plain = metadata.is_file() || metadata.is_dir() && metadata.mode() & 0o1000 == 0;
         let is_kernels = ["/proc", "/sys", "/dev"].iter().any(|own| found.real.starts_with(own));
-        (is_plain && !is_kernels && !self.is_private(&found.real)).then_some(found)
+        (is_plain && !is_kernels && !self.private.touches(&found.real)).then_some(found)
     }
 
     /// Grants a path read-only, with the links that lead to it, and returns where it really is.
@@ -120,8 +93,7 @@ impl Sharing {
 
     /// Leaves an entry out of its granted folder if its name says that it is private.
     pub fn screen(&mut self, entry: &DirEntry) -> bool {
-        let is_private =
-            self.private_names.matches(entry.file_name()) && !is_executable(&entry.path());
+        let is_private = self.private.has_name(&entry.file_name()) && !is_executable(&entry.path());
         // What a link leads to is never granted, and may be something else that is.
         if is_private && !entry.path().is_symlink() {
             self.added.omitted.insert(entry.path());
@@ -133,11 +105,4 @@ impl Sharing {
     pub fn content(&self, path: &Path) -> Option<Vec<u8>> {
         small_file(&self.look_up(path)?.real)
     }
-}
-
-/// Never waits, and never reads without end, whatever has been put at `path`.
-pub(super) fn small_file(path: &Path) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
-    open_regular(path).ok()?.take(FILE_BYTES + 1).read_to_end(&mut bytes).ok()?;
-    (bytes.len() as u64 <= FILE_BYTES).then_some(bytes)
 }

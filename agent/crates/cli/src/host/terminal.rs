@@ -7,7 +7,7 @@ use std::{
 
 use keyfence_sandbox::protocol::{Content, Furnishing};
 
-use super::{person, sharing::small_file};
+use super::{data::small_file, person};
 
 const PASSED_ON: [&str; 15] = [
     "TERM",

@@ -70,14 +70,14 @@ impl Hints<'_> {
         let is_seen = self.sandbox.visible.iter().any(|granted| real.starts_with(granted));
         let is_its_own =
             is_own(&real) && real.parent().is_none_or(|parent| !parent.starts_with("/tmp"));
-        (!is_seen && !is_its_own && !self.sharing.is_private(&real)).then_some(real)
+        (!is_seen && !is_its_own && !self.sharing.private.touches(&real)).then_some(real)
     }
 
     fn to_read(&self, path: &Path) -> Option<String> {
         let real = self.unseen(path)?;
         // A program seldom works without what was installed beside it.
         let prefix = real.parent().filter(|folder| folder.ends_with("bin")).and_then(Path::parent);
-        let wanted = prefix.filter(|prefix| !self.sharing.is_private(prefix)).unwrap_or(&real);
+        let wanted = prefix.filter(|prefix| !self.sharing.private.touches(prefix)).unwrap_or(&real);
         let is_tool = is_executable(&real) && !self.launch.options.has(Part::Toolchains);
         let flag = if is_tool { "--with toolchains, or --read" } else { "--read" };
         Some(format!(
@@ -99,14 +99,17 @@ impl Hints<'_> {
         let is_systems = existing.metadata().is_ok_and(|found| {
             std::os::unix::fs::MetadataExt::uid(&found) != self.sandbox.user.uid
         });
-        (!is_granted && !is_systems && !self.sharing.is_private(existing) && is_project(existing))
-            .then(|| {
-                format!(
-                    "the sandbox may not write {}; add --write {}",
-                    real.display(),
-                    quoted(existing)
-                )
-            })
+        (!is_granted
+            && !is_systems
+            && !self.sharing.private.touches(existing)
+            && is_project(existing))
+        .then(|| {
+            format!(
+                "the sandbox may not write {}; add --write {}",
+                real.display(),
+                quoted(existing)
+            )
+        })
     }
 
     fn to_use_git(&self) -> Option<String> {

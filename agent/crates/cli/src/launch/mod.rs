@@ -84,7 +84,7 @@ impl Launch {
     }
 
     pub fn run(self, client: &Client) -> Result<u8> {
-        let exposed = client.exposed()?;
+        let exposed = client.exposed()?.and_here();
         if self.manner.dry_run {
             let added = self.gather(client, &exposed)?.added;
             added.notices.iter().for_each(notice);

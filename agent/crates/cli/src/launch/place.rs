@@ -5,7 +5,7 @@ use std::{env, os::unix::fs::MetadataExt, path::PathBuf};
 use anyhow::{Context, Result};
 use keyfence_sandbox::accounts;
 
-use crate::host::{Repository, homes::KeptHome, person};
+use crate::host::{Private, Repository, homes::KeptHome, person};
 
 pub struct Place {
     pub workdir: PathBuf,
@@ -28,12 +28,12 @@ impl Place {
             repository: None,
             notice: None,
         };
-        person::with_their_rights(|| Ok(place.find_project()))?;
+        person::with_their_rights(|| place.find_project())?;
         Ok(place)
     }
 
-    fn find_project(&mut self) {
-        let Some(repository) = Repository::around(&self.workdir) else { return };
+    fn find_project(&mut self) -> Result<()> {
+        let Some(repository) = Repository::around(&self.workdir) else { return Ok(()) };
         // By deleting its `.git`, a sandbox must not win the next one a repository further out.
         let mut within = self.workdir.ancestors().take_while(|folder| *folder != repository.root);
         if let Some(earlier) = within.find(|folder| KeptHome::of(folder, self.user(None)).exists())
@@ -44,10 +44,16 @@ impl Place {
                 earlier.display(),
                 repository.root.display()
             ));
+        } else if repository.root != self.workdir && Private::load()?.touches(&repository.root) {
+            let root = repository.root.display();
+            self.notice = Some(format!(
+                "the repository in {root} stays outside, since secrets are kept there"
+            ));
         } else {
             self.project.clone_from(&repository.root);
             self.repository = Some(repository);
         }
+        Ok(())
     }
 
     /// Whom the sandbox will run as, unless its policy names someone. `named` is `--user`.

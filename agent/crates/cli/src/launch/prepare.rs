@@ -1,16 +1,17 @@
 //! Works out all that a sandbox gets, from its options and the user's machine.
 
 use std::{
-    fs::{self, File},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt, fchown},
+    io,
+    os::unix::fs::fchown,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, ensure};
 use keyfence_api::{Access, NewSandbox};
 use keyfence_provider::{ProfileSummary, ProviderSummary};
-use keyfence_sandbox::{accounts, cgroup::Limits};
-use nix::{libc, unistd::Uid};
+use keyfence_sandbox::{User, accounts, cgroup::Limits};
+use nix::unistd::Uid;
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, mkdirat, openat2};
 
 use super::{Launch, Part, browser};
 use crate::{
@@ -128,23 +129,9 @@ impl Launch {
             self.kept_home()
                 .map(|kept| person::with_their_rights(|| kept.prepare()))
                 .transpose()?;
-            let make = || {
-                fs::DirBuilder::new()
-                    .mode(0o700)
-                    .recursive(self.options.home.is_none())
-                    .create(&real)?;
-                let made = File::options()
-                    .read(true)
-                    .custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW)
-                    .open(&real)?;
-                let user = accounts::with_groups(self.place.user(self.options.user.as_deref()));
-                if Uid::effective().is_root() {
-                    fchown(made, Some(user.uid), Some(user.gid))
-                } else {
-                    Ok(())
-                }
-            };
-            make().with_context(|| format!("cannot create {}", home.display()))?;
+            let user = accounts::with_groups(self.place.user(self.options.user.as_deref()));
+            make_folder(&real, &user)
+                .with_context(|| format!("cannot create {}", home.display()))?;
         }
         ensure!(real.is_dir(), "--home {} is not a folder", home.display());
         Ok(())
@@ -193,4 +180,19 @@ fn add_repository(added: &mut Additions, repository: &Repository) {
         Ok(common) => added.write.push(common.to_owned()),
         Err(doubt) => added.notices.push(doubt.to_owned()),
     }
+}
+
+/// Root may be doing this where a running sandbox can swap a folder for a link, so none is followed.
+fn make_folder(real: &Path, user: &User) -> io::Result<()> {
+    let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let (parent, name) = real.parent().zip(real.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
+    let parent =
+        openat2(CWD, parent, flags | OFlags::PATH, Mode::empty(), ResolveFlags::NO_SYMLINKS)?;
+    match mkdirat(&parent, name, Mode::RWXU) {
+        // Another launch has made it meanwhile.
+        Err(rustix::io::Errno::EXIST) => return Ok(()),
+        made => made?,
+    }
+    let made = openat2(&parent, name, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?;
+    if Uid::effective().is_root() { fchown(made, Some(user.uid), Some(user.gid)) } else { Ok(()) }
 }

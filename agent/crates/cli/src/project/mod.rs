@@ -11,7 +11,11 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use crate::{client::segment, host::is_project, launch::Place};
+use crate::{
+    client::segment,
+    host::{Private, is_project},
+    launch::Place,
+};
 
 /// The project that we are in. It is what a sandbox can write, so it must be no wider than one.
 fn project_here() -> Result<Place> {
@@ -19,6 +23,11 @@ fn project_here() -> Result<Place> {
     ensure!(
         is_project(&place.project),
         "{} holds more than a project, and a sandbox could change all of it; start from a folder within it",
+        place.project.display()
+    );
+    ensure!(
+        !Private::load()?.touches(&place.project),
+        "secrets are kept in {}; start from another folder, or use `keyfence sandbox create` if you mean it",
         place.project.display()
     );
     Ok(place)

@@ -56,6 +56,17 @@ fn a_folder_that_is_no_project_is_refused() {
         .success()
         .stderr_has("what it writes there is lost");
 
+    agent.sh("mkdir -p ~/.config/gh ~/.config/editor; touch ~/.config/gh/hosts.yml; git init -q ~/.config");
+    let settings = agent.account().home().join(".config");
+    agent
+        .run(&[], "true")
+        .current_dir(&settings)
+        .run()
+        .exit_code(125)
+        .stderr_has("secrets are kept");
+    let editor = agent.run(&[], "ls -A ..").current_dir(settings.join("editor")).run();
+    assert_eq!(editor.stderr_has("stays outside").stdout, "editor\n");
+
     let within = tempfile::tempdir_in("/tmp").unwrap();
     let user = agent.account().user();
     std::os::unix::fs::chown(&within, Some(user.uid), Some(user.gid)).unwrap();
