@@ -15,6 +15,8 @@
 # password, make this file readable by root alone. Examples:
 #proxy: http://proxy.corp.example:3128
 #no_proxy: [corp.example, 10.0.0.0/8]
+# Set this if that proxy refuses private addresses. It is then given the names that a wildcard allows.
+#proxy_keeps_to_public: false
 
 # The addresses that names get inside sandboxes, from /8 to /28. No real service may be there.
 #dns_pool: 198.18.0.0/15
@@ -37,6 +39,7 @@
 #  requests: 2048             # under way at once
 #  websockets: 64             # each may buffer whole messages
 #  buffered_bytes: 67108864   # request bodies held for inspection, rewriting or signing
+#  in_flight_bytes: 134217728 # windows and buffers for bodies on their way
 #  dns_names: 16384
 #  handshake_seconds: 30      # for a client's first byte, and again for its TLS handshake
 #  header_seconds: 300        # for a request's head, and so for an idle connection

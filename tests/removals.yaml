@@ -173,8 +173,8 @@
   guarantee: credential scope
   edits:
     - file: agent/crates/proxy/src/upstream/dial.rs
-      text: addresses.iter().try_for_each(|address| guard(address.ip()))?;
-      replacement: ""
+      text: addresses::allowed(resolved, guard)?
+      replacement: resolved
   tests:
     - containment::requests::an_upstream_with_a_bad_certificate_or_a_forbidden_address_gets_nothing
     - containment::requests::a_private_address_needs_an_exact_host_or_allowed_ips
@@ -182,11 +182,29 @@
 - name: upstream-certificate
   guarantee: credential scope
   edits:
-    - file: agent/crates/proxy/src/upstream/dial.rs
-      text: tls.set_cert_store_builder(roots);
+    - file: agent/crates/proxy/src/upstream/tls.rs
+      text: tls.set_cert_store_builder(store(&X509::stack_from_pem(roots)?)?);
       replacement: tls.set_verify(boring::ssl::SslVerifyMode::NONE);
   tests:
     - containment::requests::an_upstream_with_a_bad_certificate_or_a_forbidden_address_gets_nothing
+
+- name: pool-identity
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/upstream/pool.rs
+      text: target.tls.as_ref() == self.tls
+      replacement: target.tls.is_some() == self.tls.is_some()
+  tests:
+    - relay::certificates::a_client_certificate_goes_only_where_its_credential_may
+    - relay::certificates::an_endpoints_ca_is_trusted_there_alone_and_only_while_it_is_named
+
+- name: parent-proxy-names
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/upstream/dial.rs
+      text: by_name.check(guard).is_ok()
+      replacement: "true"
+  tests: [relay::addresses::a_parent_proxy_is_given_a_name_only_if_any_address_would_do]
 
 - name: snapshot-per-request
   guarantee: changes hold

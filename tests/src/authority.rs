@@ -22,6 +22,7 @@ use boring::x509::{X509, X509Builder, X509Name};
 pub(crate) const CURRENT: Range<i64> = -1..30;
 pub(crate) const EXPIRED: Range<i64> = -30..-1;
 
+#[derive(Clone)]
 pub struct Authority {
     certificate: X509,
     key: PKey<Private>,
@@ -35,11 +36,21 @@ impl Authority {
     }
 
     pub fn new(name: &str) -> Result<Self, ErrorStack> {
+        Self::signed_by(None, name)
+    }
+
+    /// An intermediate authority.
+    pub fn below(&self, name: &str) -> Result<Self, ErrorStack> {
+        Self::signed_by(Some(self), name)
+    }
+
+    fn signed_by(parent: Option<&Self>, name: &str) -> Result<Self, ErrorStack> {
         let (mut builder, key) = begin(name, CURRENT)?;
-        builder.set_issuer_name(&*common_name(name)?)?;
+        let own = common_name(name)?;
+        builder.set_issuer_name(parent.map_or(&own, |parent| parent.certificate.subject_name()))?;
         builder.append_extension(&*BasicConstraints::new().critical().ca().build()?)?;
         builder.append_extension(&*KeyUsage::new().critical().key_cert_sign().build()?)?;
-        builder.sign(&key, MessageDigest::sha256())?;
+        builder.sign(parent.map_or(&key, |parent| &parent.key), MessageDigest::sha256())?;
         Ok(Self { certificate: builder.build(), key })
     }
 
@@ -47,7 +58,13 @@ impl Authority {
         self.certificate.to_pem().unwrap()
     }
 
-    /// A server's certificate for these names or addresses, and its key.
+    /// A current certificate for `name`, and then its key, for a program that reads files.
+    pub fn issue_pem(&self, name: &str) -> Vec<u8> {
+        let (certificate, key) = self.issue(&[name.into()], CURRENT).unwrap();
+        [certificate.to_pem().unwrap(), key.private_key_to_pem_pkcs8().unwrap()].concat()
+    }
+
+    /// A certificate for these names or addresses, and its key.
     pub fn issue(
         &self,
         names: &[String],
@@ -67,7 +84,7 @@ impl Authority {
             alternatives.build(&context)?,
             AuthorityKeyIdentifier::new().keyid(true).build(&context)?,
             KeyUsage::new().critical().digital_signature().build()?,
-            ExtendedKeyUsage::new().server_auth().build()?,
+            ExtendedKeyUsage::new().server_auth().client_auth().build()?,
         ] {
             builder.append_extension(&extension)?;
         }

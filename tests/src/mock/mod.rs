@@ -3,9 +3,11 @@
 
 mod git;
 mod github;
+mod link;
 mod listener;
 mod record;
 pub mod reply;
+pub mod rude;
 mod server;
 mod tcp;
 mod websocket;
@@ -13,6 +15,7 @@ mod websocket;
 use std::fmt::{self, Display};
 
 pub use github::GitHub;
+pub use link::Link;
 pub use listener::runtime;
 pub use record::{Recorded, sha256};
 pub use server::{Certificate, Mock, MockBuilder};

@@ -19,6 +19,8 @@ const KEPT_BODY: usize = 4 << 20;
 pub struct Recorded {
     /// The number of the connection that carried it, from 0.
     pub connection: usize,
+    /// The name in the certificate that its client presented.
+    pub client: Option<String>,
     pub method: Method,
     pub uri: Uri,
     pub version: Version,
@@ -72,6 +74,7 @@ impl Recorded {
 pub fn tap(request: http::Request<Incoming>, connection: usize) -> (Arc<Mutex<Recorded>>, Request) {
     let recorded = Arc::new(Mutex::new(Recorded {
         connection,
+        client: None,
         method: request.method().clone(),
         uri: request.uri().clone(),
         version: request.version(),

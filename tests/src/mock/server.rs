@@ -3,7 +3,8 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use boring::ssl::{AlpnError, SslAcceptor, SslMethod, select_next_proto};
+use boring::ssl::{AlpnError, SslAcceptor, SslMethod, SslVerifyMode, select_next_proto};
+use boring::x509::X509;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
@@ -19,6 +20,9 @@ use super::listener::Listener;
 use super::record::tap;
 use super::{Error, Recorded, Request, Response, Route, Upstream, reply};
 use crate::authority::{Authority, CURRENT, EXPIRED};
+
+/// More than hyper takes unless it is told to.
+const HEADERS: usize = 256;
 
 type Shared = Arc<Mutex<Recorded>>;
 type Answer = BoxFuture<'static, Result<Response, Infallible>>;
@@ -44,6 +48,8 @@ pub struct MockBuilder {
     names: Vec<String>,
     port: u16,
     certificate: Option<Certificate>,
+    issuer: Option<Authority>,
+    client_issuer: Option<Authority>,
     versions: Versions,
     recording: bool,
 }
@@ -76,6 +82,8 @@ impl Mock {
             names,
             port: 80,
             certificate: None,
+            issuer: None,
+            client_issuer: None,
             versions: Versions::Both,
             recording: true,
         }
@@ -127,6 +135,16 @@ impl MockBuilder {
 
     pub fn certificate(self, certificate: Certificate) -> Self {
         Self { certificate: Some(certificate), ..self }
+    }
+
+    /// Has its certificate from this authority, and not from the one that every agent trusts.
+    pub fn issued_by(self, authority: &Authority) -> Self {
+        Self { issuer: Some(authority.clone()), ..self }
+    }
+
+    /// Asks clients for a certificate from this authority, and serves those that have none too.
+    pub fn asks_for_certificate(self, authority: &Authority) -> Self {
+        Self { client_issuer: Some(authority.clone()), ..self }
     }
 
     pub fn http1_only(self) -> Self {
@@ -185,8 +203,8 @@ impl MockBuilder {
         Mock { names: self.names, port: self.port, listener, server }
     }
 
-    fn acceptor(&self, certificate: Certificate) -> Result<SslAcceptor, Error> {
-        let trusted = Authority::trusted();
+    pub(super) fn acceptor(&self, certificate: Certificate) -> Result<SslAcceptor, Error> {
+        let trusted = self.issuer.as_ref().unwrap_or(Authority::trusted());
         let (leaf, key) = match certificate {
             Certificate::Good => trusted.issue(&self.names, CURRENT),
             Certificate::WrongName => trusted.issue(&["wrong.invalid".into()], CURRENT),
@@ -201,6 +219,10 @@ impl MockBuilder {
         let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls())?;
         acceptor.set_certificate(&leaf)?;
         acceptor.set_private_key(&key)?;
+        if let Some(authority) = &self.client_issuer {
+            acceptor.cert_store_mut().add_cert(X509::from_pem(&authority.pem())?)?;
+            acceptor.set_verify(SslVerifyMode::PEER);
+        }
         acceptor.set_alpn_select_callback(move |_, wanted| {
             select_next_proto(offered, wanted).ok_or(AlpnError::ALERT_FATAL)
         });
@@ -210,10 +232,14 @@ impl MockBuilder {
 
 impl Server {
     async fn accept(self: Arc<Self>, stream: TcpStream, number: usize) -> Result<(), Error> {
-        let Some(acceptor) = &self.acceptor else { return self.serve(stream, number, false).await };
+        let Some(acceptor) = &self.acceptor else {
+            return self.serve(stream, number, false, None).await;
+        };
         let stream = tokio_boring::accept(acceptor, stream).await?;
         let chose_http2 = stream.ssl().selected_alpn_protocol() == Some(b"h2");
-        self.serve(stream, number, chose_http2).await
+        let names = stream.ssl().peer_certificate().and_then(|peer| peer.subject_alt_names());
+        let client = names.and_then(|names| Some(names.get(0)?.dnsname()?.to_owned()));
+        self.serve(stream, number, chose_http2, client).await
     }
 
     async fn serve<S>(
@@ -221,6 +247,7 @@ impl Server {
         stream: S,
         number: usize,
         chose_http2: bool,
+        client: Option<String>,
     ) -> Result<(), Error>
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
@@ -228,6 +255,7 @@ impl Server {
         let http2 = chose_http2 || self.versions == Versions::Http2;
         let service = service_fn(move |request: http::Request<Incoming>| {
             let (recorded, request) = tap(request, number);
+            recorded.lock().client.clone_from(&client);
             if self.recording {
                 self.requests.lock().push(recorded.clone());
             }
@@ -237,7 +265,8 @@ impl Server {
         if http2 {
             http2::Builder::new(TokioExecutor::new()).serve_connection(stream, service).await?;
         } else {
-            http1::Builder::new().serve_connection(stream, service).with_upgrades().await?;
+            let mut server = http1::Builder::new();
+            server.max_headers(HEADERS).serve_connection(stream, service).with_upgrades().await?;
         }
         Ok(())
     }

@@ -1,5 +1,13 @@
 //! Capture, DNS and relaying: what goes in one side comes out of the other.
 
+mod addresses;
+mod certificates;
+mod edges;
+mod lookups;
+mod memory;
+mod recovery;
+mod rude;
+
 use std::{
     fs,
     io::{BufRead, BufReader, Write},
@@ -10,7 +18,7 @@ use std::{
 
 use http::{HeaderMap, Version};
 use keyfence_tests::{
-    Agent, Mock, Recorded, TcpMock,
+    Agent, Command, Mock, Recorded, TcpMock,
     mock::{
         MockBuilder,
         reply::{self, WithHeader},
@@ -19,13 +27,56 @@ use keyfence_tests::{
     requirements::in_vm,
     requires,
 };
+use nix::sched::{CloneFlags, unshare};
 use tokio::sync::Notify;
 
 use crate::support::*;
 
-fn open_sandbox(agent: &Agent, endpoints: &str) {
+/// Starts the sandbox `dev`, in which any binary may reach these endpoints.
+pub fn open_sandbox(agent: &Agent, endpoints: &str) {
     let policy = agent.file("policy.yaml", policy(endpoints, "'/**'"));
     agent.idle_sandbox("dev", &["--policy", &policy]);
+}
+
+/// Endpoints on port 443 whose requests are all inspected and allowed.
+pub fn inspected(hosts: &[&str]) -> String {
+    let endpoint = |host| format!("{{host: {host}, port: 443, protocol: rest, access: full}}");
+    Vec::from_iter(hosts.iter().map(endpoint)).join(", ")
+}
+
+/// Runs `test` in a network of its own that has only loopback, after these `ip` commands.
+pub fn with_private_network(commands: &[&str], test: impl FnOnce() + Send) {
+    // Or the threads that all tests' mocks share could be born in there.
+    keyfence_tests::mock::runtime();
+    with_private_mounts(|| {
+        unshare(CloneFlags::CLONE_NEWNET).unwrap();
+        ["link set lo up"].iter().chain(commands).for_each(|command| ip(command));
+        test();
+    });
+}
+
+fn ip(command: &str) {
+    Command::new("ip").args(command.split(' ')).run().success();
+}
+
+/// The process that holds the proxy, by its folder in `/proc`.
+struct Worker(String);
+
+impl Worker {
+    fn of(agent: &Agent) -> Self {
+        Self(format!("/proc/{}", agent.ok("status --output json").json()["worker_pid"]))
+    }
+
+    /// Its heap and stacks, in MiB.
+    fn memory(&self) -> u64 {
+        let status = fs::read_to_string(format!("{}/status", self.0)).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10
+    }
+
+    fn descriptors(&self) -> usize {
+        fs::read_dir(format!("{}/fd", self.0)).unwrap().count()
+    }
 }
 
 #[test]

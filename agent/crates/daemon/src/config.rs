@@ -26,6 +26,7 @@ pub struct Config {
     /// It may hold a password.
     pub proxy: Option<Secret>,
     pub no_proxy: Vec<String>,
+    pub proxy_keeps_to_public: bool,
     dns_pool: Option<Ipv4Net>,
     /// A name or a number.
     pub group: Option<String>,
@@ -99,10 +100,8 @@ impl Config {
             roots.extend(b"\n".iter().chain(&pem));
         }
         let proxy = self.proxy.as_ref().map(|url| ParentProxy::new(url.expose(), &self.no_proxy));
-        Ok(Outbound {
-            connect_to: self.connect_to.clone(),
-            roots,
-            proxy: proxy.transpose().map_err(anyhow::Error::msg)?,
-        })
+        let mut proxy = proxy.transpose().map_err(anyhow::Error::msg)?;
+        proxy.iter_mut().for_each(|proxy| proxy.keeps_to_public = self.proxy_keeps_to_public);
+        Ok(Outbound { connect_to: self.connect_to.clone(), roots, proxy })
     }
 }

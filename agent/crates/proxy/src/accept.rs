@@ -112,12 +112,12 @@ impl Gate {
         let (gate, Some(permit)) = (self.clone(), self.room_for_connection()) else { return };
         self.spawn(async move {
             let _permit = permit;
-            dns::serve_stream(tokio::net::TcpStream::from_std(socket)?, &gate.names).await
+            dns::serve_stream(tokio::net::TcpStream::from_std(socket)?, &gate.names, &*gate).await
         });
     }
 
     async fn answer_lookups(self: Arc<Self>, socket: UdpSocket) -> io::Result<()> {
-        dns::serve_datagrams(&tokio::net::UdpSocket::from_std(socket)?, &self.names).await;
+        dns::serve_datagrams(&tokio::net::UdpSocket::from_std(socket)?, &self.names, &*self).await;
         Ok(())
     }
 }

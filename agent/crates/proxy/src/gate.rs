@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     authority::Leaves,
+    budget::Budget,
     dns::Names,
     identity::{Identities, View},
     proxy::Proxy,
@@ -59,6 +60,7 @@ pub struct Gate {
     pub(crate) requests: Arc<Semaphore>,
     pub(crate) websockets: Arc<Semaphore>,
     pub(crate) buffered: Arc<Semaphore>,
+    pub(crate) budget: Arc<Budget>,
     pub(crate) closed: CancellationToken,
 }
 
@@ -88,6 +90,7 @@ impl Gate {
             requests: semaphore(proxy.limits.requests.get()),
             websockets: semaphore(proxy.limits.websockets.get()),
             buffered: semaphore(proxy.limits.buffered_bytes.get() as usize),
+            budget: Budget::new(proxy.limits.in_flight_bytes),
             closed: CancellationToken::new(),
         });
         Ok((gate, sockets))

@@ -10,6 +10,7 @@
 mod accept;
 mod authority;
 mod body;
+mod budget;
 pub mod dns;
 mod flow;
 mod gate;
@@ -18,6 +19,7 @@ mod identity;
 mod io;
 mod lease;
 mod limits;
+mod lookup;
 mod proxy;
 mod refusal;
 mod serve;

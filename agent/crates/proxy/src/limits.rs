@@ -9,6 +9,8 @@ use serde::Deserialize;
 
 /// The longest request or response head, and the most that one connection buffers each way.
 pub const HEAD_BYTES: usize = 128 << 10;
+/// The most headers in an HTTP/1.1 head, for which hyper makes room in advance.
+pub const HEADERS: usize = 2000;
 pub const STREAMS_PER_CONNECTION: u32 = 128;
 /// The largest WebSocket message.
 pub const MESSAGE_BYTES: usize = 16 << 20;
@@ -27,6 +29,8 @@ pub struct Limits {
     pub websockets: NonZeroUsize,
     /// Request bodies held for inspection, rewriting or signing.
     pub buffered_bytes: NonZeroU32,
+    /// Windows and buffers for bodies on their way, beyond the little that every request gets.
+    pub in_flight_bytes: usize,
     pub dns_names: NonZeroU32,
     /// For a client's first byte, and again for its TLS handshake.
     pub handshake_seconds: NonZeroU32,
@@ -52,6 +56,7 @@ impl Default for Limits {
                 requests: NonZeroUsize::new(2048).unwrap(),
                 websockets: NonZeroUsize::new(64).unwrap(),
                 buffered_bytes: NonZeroU32::new(64 << 20).unwrap(),
+                in_flight_bytes: 128 << 20,
                 dns_names: NonZeroU32::new(16_384).unwrap(),
                 handshake_seconds: NonZeroU32::new(30).unwrap(),
                 header_seconds: NonZeroU32::new(300).unwrap(),

@@ -9,6 +9,8 @@ use keyfence_policy::{Denial, Destination};
 use keyfence_provider::{InferenceError, InjectError};
 use serde_json::json;
 
+use crate::limits::MESSAGE_BYTES;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error(transparent)]
@@ -31,6 +33,12 @@ pub enum Refusal {
     Revoked,
     #[error("the sandbox is at its limit of {0}")]
     Limit(&'static str),
+    #[error("a WebSocket message from the {0} is over the limit of {limit} MiB", limit = MESSAGE_BYTES >> 20)]
+    MessageTooLarge(&'static str),
+    #[error(
+        "this {0} lookup was not passed on: only SRV and TXT are, for a host that a rule lists exactly"
+    )]
+    Lookup(String),
     #[error("cannot reach {destination}: {cause}")]
     Upstream { destination: Destination, cause: String },
 }
@@ -54,6 +62,8 @@ impl Refusal {
             Self::Untagged => (StatusCode::FORBIDDEN, "untagged"),
             Self::Revoked => (StatusCode::FORBIDDEN, "revoked"),
             Self::Limit(_) => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),
+            Self::MessageTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "message_too_large"),
+            Self::Lookup(_) => (StatusCode::FORBIDDEN, "lookup_not_allowed"),
             Self::Upstream { .. } => (StatusCode::BAD_GATEWAY, "upstream_failed"),
         }
     }

@@ -1,6 +1,6 @@
 //! A connection that is not inspected: dialled, and then spliced for as long as the policy allows.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
 use keyfence_policy::{Admission, Inspection};
 use tokio::net::TcpStream;
@@ -11,11 +11,12 @@ use crate::{
     lease::{Claim, Lease},
     refusal::Refusal,
     snapshot::Snapshot,
+    upstream::Reached,
 };
 
 struct Tunnel {
     flow: Arc<Flow>,
-    address: Option<IpAddr>,
+    reached: Reached,
 }
 
 impl Claim for Tunnel {
@@ -31,7 +32,7 @@ impl Claim for Tunnel {
     fn holds_under(&self, snapshot: &Snapshot) -> bool {
         self.flow.admit(snapshot).is_ok_and(|admission| {
             admission.inspection() != Inspection::Required
-                && self.address.is_none_or(|address| admission.check_address(address).is_ok())
+                && self.reached.check(|address| admission.check_address(address)).is_ok()
         })
     }
 }
@@ -44,12 +45,12 @@ pub async fn splice(
     snapshot: Arc<Snapshot>,
 ) -> Result<(), Refusal> {
     let guard = |address| admission.check_address(address);
-    let (server, address) = flow.gate.pool.dialer.dial(&flow.destination, &guard).await?;
+    let (server, reached) = flow.gate.pool.dialer.dial(&flow.destination, &guard).await?;
     flow.gate.watcher.spliced(&admission);
     flow.record(allowed_by(admission.entry(), admission.layer()));
     drop(admission);
 
-    let mut lease = Lease::new(Arc::new(Tunnel { flow: flow.clone(), address }), snapshot);
+    let mut lease = Lease::new(Arc::new(Tunnel { flow: flow.clone(), reached }), snapshot);
     match lease.guard(io::tunnel(client, &server)).await {
         Ok(Ok(())) => return Ok(()),
         Ok(Err(_)) => {}

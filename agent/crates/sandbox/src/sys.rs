@@ -153,13 +153,55 @@ pub fn peer_pid(socket: BorrowedFd) -> io::Result<i32> {
 
 /// Makes a socket count as readable only once it holds `bytes`, or has ended.
 pub fn set_low_water_mark(socket: BorrowedFd, bytes: u32) -> io::Result<()> {
-    let (socket, value) = (socket.as_raw_fd(), (&raw const bytes).cast());
-    let length = size_of_val(&bytes) as libc::socklen_t;
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
+}
+
+/// Makes a TCP socket take no more while this many bytes wait to be sent. 0 is the system's limit.
+pub fn set_unsent_limit(socket: BorrowedFd, bytes: u32) -> io::Result<()> {
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, bytes)
+}
+
+fn set_option(socket: BorrowedFd, level: i32, name: i32, value: u32) -> io::Result<()> {
+    let (socket, length) = (socket.as_raw_fd(), size_of_val(&value) as libc::socklen_t);
     // SAFETY: `value` has `length` bytes.
     Errno::result(unsafe {
-        libc::setsockopt(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, value, length)
+        libc::setsockopt(socket, level, name, (&raw const value).cast(), length)
     })?;
     Ok(())
+}
+
+/// What the kernel knows of a TCP connection.
+pub fn tcp_info(socket: BorrowedFd) -> io::Result<libc::tcp_info> {
+    // SAFETY: all of the struct's fields are integers.
+    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+    let (socket, mut length) = (socket.as_raw_fd(), size_of_val(&info) as libc::socklen_t);
+    // SAFETY: `info` has room for `length` bytes.
+    Errno::result(unsafe {
+        libc::getsockopt(
+            socket,
+            libc::IPPROTO_TCP,
+            libc::TCP_INFO,
+            (&raw mut info).cast(),
+            &mut length,
+        )
+    })?;
+    Ok(info)
+}
+
+/// Puts a DNS query to the servers of `/etc/resolv.conf`, with its timeouts, and waits for the reply.
+pub fn ask_name_servers(query: &[u8]) -> io::Result<Vec<u8>> {
+    #[link(name = "resolv")]
+    unsafe extern "C" {
+        fn res_send(query: *const u8, length: i32, reply: *mut u8, room: i32) -> i32;
+    }
+    let mut reply = vec![0; u16::MAX.into()];
+    let length = i32::try_from(query.len()).map_err(io::Error::other)?;
+    // SAFETY: both buffers are as long as they are said to be, and each thread has its own resolver.
+    let length = Errno::result(unsafe {
+        res_send(query.as_ptr(), length, reply.as_mut_ptr(), u16::MAX.into())
+    })?;
+    reply.truncate(length as usize);
+    Ok(reply)
 }
 
 /// The version of Landlock that the kernel offers, if it has it switched on.

@@ -4,6 +4,7 @@ mod conditions;
 mod containers;
 mod install;
 mod kills;
+mod origins;
 mod project;
 mod sdks;
 mod tools;

@@ -22,6 +22,12 @@ impl HostIndex {
         self.by_domain.entry(domain.unwrap_or_default().to_owned()).or_default().push(endpoint);
     }
 
+    pub fn exactly(&self, host: &str) -> impl Iterator<Item = &Arc<Translated>> {
+        self.by_domain.get(host).into_iter().flatten().filter(move |found| {
+            found.site.endpoint.host.as_ref().and_then(|pattern| pattern.exact()) == Some(host)
+        })
+    }
+
     /// The endpoints that have this host and port, in policy order.
     pub fn at(&self, destination: &Destination) -> Vec<&Arc<Translated>> {
         let host = destination.policy_host();

@@ -135,6 +135,11 @@ impl Engine {
         }
     }
 
+    /// Whether a rule allows this very host, not a wildcard for it, on any port and to anyone.
+    pub fn lists_host(&self, host: &str) -> bool {
+        self.endpoints.exactly(host).any(|found| found.site.grants)
+    }
+
     /// The endpoints that have this host and port, whoever they are for.
     pub(crate) fn sites_at(&self, destination: &Destination) -> Vec<&Arc<Site>> {
         self.endpoints.at(destination).into_iter().map(|found| &found.site).collect()

@@ -9,7 +9,7 @@ use super::{payload::Payload, session::Session};
 use crate::{
     flow::{Flow, Standing},
     refusal::Refusal,
-    upstream::Target,
+    upstream::host_header,
 };
 
 pub struct Decided {
@@ -55,20 +55,16 @@ pub async fn decide(
 fn route(flow: &Flow, standing: &Standing, head: &mut Parts) -> Result<Decided, Refusal> {
     let snapshot = &standing.snapshot;
     let route = snapshot.credentials.routes().resolve(&standing.holder, head)?;
-    let target = Target {
-        destination: Destination::new(route.host(), route.port()),
-        tls: route.is_secure(),
-        http2: false,
-    };
-    let host = HeaderValue::try_from(target.authority())
+    let (destination, tls) = (Destination::new(route.host(), route.port()), route.is_secure());
+    let host = HeaderValue::try_from(host_header(&destination, tls))
         .map_err(|_| Refusal::Malformed("its route has no host"))?;
     head.headers.insert(HOST, host);
     head.uri = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
 
     let request = to_judge(head);
-    let permit = snapshot.engine.permit_route(&flow.caller, &target.destination, &request, None)?;
+    let permit = snapshot.engine.permit_route(&flow.caller, &destination, &request, None)?;
     let uri = head.uri.clone();
-    let question = Question { request, body: None, uri, tls: target.tls, route: Some(route) };
+    let question = Question { request, body: None, uri, tls, route: Some(route) };
     Ok(Decided { permit, question })
 }
 

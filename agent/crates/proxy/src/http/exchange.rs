@@ -1,13 +1,20 @@
 //! The path of one request, a phase on each line of [`exchange`].
 
-use http::{Method, Request, Response, header::EXPECT, request::Parts};
-use hyper::body::Incoming;
+use http::{
+    HeaderValue, Method, Request, Response, Version,
+    header::{CONNECTION, EXPECT},
+    request::Parts,
+};
 
 use super::{
     decide::decide, forward::Relay, head, inject::inject, payload::Payload, record::Record,
     respond::respond, session::Session,
 };
-use crate::{body::Body, refusal::Refusal, upstream::Reply};
+use crate::{
+    body::{Body, Inbound},
+    refusal::Refusal,
+    upstream::Reply,
+};
 
 async fn exchange(
     session: &Session,
@@ -28,10 +35,10 @@ async fn exchange(
 }
 
 /// Answers a request, with a refusal if need be, and logs one event for it.
-pub async fn answer(session: &Session, request: Request<Incoming>) -> Response<Body<Reply>> {
+pub async fn answer(session: &Session, request: Request<Inbound>) -> Response<Body<Reply>> {
     let flow = &session.flow;
     let (head, body) = request.into_parts();
-    let awaits_continue = head.headers.contains_key(EXPECT);
+    let awaits_continue = head.version == Version::HTTP_11 && head.headers.contains_key(EXPECT);
     let mut record = Record::begin(session, &head);
     let mut payload = Payload::new(body);
     let bodiless = head.method == Method::HEAD;
@@ -41,15 +48,16 @@ pub async fn answer(session: &Session, request: Request<Incoming>) -> Response<B
             response
         }
         Err(refusal) => {
-            if !awaits_continue {
-                payload.discard();
-            }
             let decision = flow.note(&refusal);
-            let response = refusal.response(&decision, &flow.process.binary);
+            let mut response = refusal.response(&decision, &flow.process.binary);
+            // There is no telling whether its body or its next request would come next.
+            if awaits_continue {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
             (record.status, record.decision) = (Some(response.status()), Some(decision));
             response.map(Body::whole)
         }
     };
-    // Over HTTP/2, hyper would send whatever we or the upstream put there.
+    // Over HTTP/2, whatever we or the upstream put there would be sent.
     if bodiless { response.map(|_| Body::empty()) } else { response }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{Request, Response, Version, request::Parts};
 use hyper::upgrade::OnUpgrade;
 use keyfence_policy::Permit;
-use keyfence_provider::{Injection, Masker};
+use keyfence_provider::{Injection, Masker, UpstreamTls};
 
 use super::{
     decide::Decided,
@@ -13,12 +13,19 @@ use super::{
     permitted::Permitted,
     session::{Session, Slot},
 };
-use crate::{flow::Standing, lease::Lease, refusal::Refusal, snapshot::Snapshot, upstream::Reply};
+use crate::{
+    flow::Standing,
+    lease::Lease,
+    refusal::Refusal,
+    snapshot::Snapshot,
+    upstream::{Errand, Reply},
+};
 
 /// A request under way, from its decision to the head of its response.
 pub struct Relay<'a> {
     pub permit: Permit,
     decided_under: &'a Snapshot,
+    tls: Option<UpstreamTls>,
     pub claim: Arc<Permitted>,
     pub lease: Lease,
     pub masker: Option<Masker>,
@@ -35,9 +42,10 @@ impl<'a> Relay<'a> {
         slot: Slot,
     ) -> Self {
         let masker = injection.masker().cloned();
+        let tls = question.tls.then(|| injection.tls().clone());
         let claim = Permitted::new(&session.flow, standing, question, injection, slot);
         let lease = Lease::new(claim.clone(), standing.snapshot.clone());
-        Self { permit, decided_under: &standing.snapshot, claim, lease, masker, upgrade: None }
+        Self { permit, decided_under: &standing.snapshot, tls, claim, lease, masker, upgrade: None }
     }
 
     pub async fn forward(
@@ -53,7 +61,9 @@ impl<'a> Relay<'a> {
             false => head.version == Version::HTTP_2 && !session.tls,
         };
         let request = Request::from_parts(head, payload.take(&self.lease));
-        let dialled = |address| self.claim.note_address(address, self.decided_under);
-        self.lease.guard(pool.forward(&self.permit, question.tls, http2, request, &dialled)).await?
+        let dialled = &|reached| self.claim.note_address(reached, self.decided_under);
+        let (permit, share) = (&self.permit, &self.claim.slot.share);
+        let errand = Errand { permit, tls: self.tls.as_ref(), http2, share, dialled };
+        self.lease.guard(pool.forward(errand, request)).await?
     }
 }

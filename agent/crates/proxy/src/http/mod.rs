@@ -2,10 +2,13 @@
 
 mod activity;
 mod decide;
+mod departure;
 mod exchange;
 mod forward;
 pub mod framing;
 mod head;
+mod http1;
+mod http2;
 mod inject;
 mod labels;
 mod payload;
@@ -15,14 +18,9 @@ mod respond;
 mod session;
 mod websocket;
 
-use std::{convert::Infallible, sync::Arc};
+use std::sync::Arc;
 
 use boring::ssl::NameType;
-use hyper::{
-    server::conn::{http1, http2},
-    service::service_fn,
-};
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use session::Session;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_boring::SslStreamBuilder;
@@ -30,11 +28,8 @@ use tokio_boring::SslStreamBuilder;
 use crate::{
     flow::Flow,
     io::{Stream, Wire},
-    limits::{HEAD_BYTES, STREAMS_PER_CONNECTION},
     refusal::Refusal,
 };
-
-const WINDOW: u32 = 1 << 20;
 
 /// How a client opens a connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,39 +50,21 @@ pub async fn serve(
     let opened = if tls {
         Box::pin(terminate(&flow, socket)).await
     } else {
-        Ok((Stream::Plain(socket), None))
+        Ok((Stream::plain(socket), None))
     };
     let (stream, server_name) = match opened {
         Ok(opened) => opened,
         Err(failure) => return flow.refuse(&refused.unwrap_or(failure)),
     };
-    let session = Arc::new(Session::new(flow, tls, server_name, refused));
-    let service = service_fn(|request| {
-        let session = session.clone();
-        async move { Ok::<_, Infallible>(exchange::answer(&session, request).await) }
-    });
-
-    let served = if greeting == Greeting::Http2 || stream.negotiated_http2() {
-        let mut server = http2::Builder::new(TokioExecutor::new());
-        server
-            .max_concurrent_streams(STREAMS_PER_CONNECTION)
-            .max_header_list_size(HEAD_BYTES as u32);
-        server.initial_stream_window_size(WINDOW / 2).initial_connection_window_size(WINDOW);
-        let connection = Box::pin(server.serve_connection(TokioIo::new(stream), service));
-        session.serve_until_idle(connection, |connection| connection.graceful_shutdown()).await
+    let session = Arc::new(Session::new(flow, tls, server_name, stream.width(), refused));
+    let unparsed = if greeting == Greeting::Http2 || stream.negotiated_http2() {
+        Box::pin(http2::serve(&session, stream)).await;
+        None
     } else {
-        let mut server = http1::Builder::new();
-        server.header_read_timeout(None).max_buf_size(HEAD_BYTES);
-        let stream = TokioIo::new(framing::Watched::new(stream, session.ambiguous.clone()));
-        let connection = Box::pin(server.serve_connection(stream, service).with_upgrades());
-        session.serve_until_idle(connection, |connection| connection.graceful_shutdown()).await
+        // hyper has already answered a head that it could not parse.
+        let failure = Box::pin(http1::serve(&session, stream)).await.err();
+        failure.filter(hyper::Error::is_parse).map(|error| Refusal::NotHttp(error.to_string()))
     };
-
-    // hyper has already answered a head that it could not parse.
-    let unparsed = served
-        .err()
-        .filter(hyper::Error::is_parse)
-        .map(|error| Refusal::NotHttp(error.to_string()));
     if let Some(refusal) = session.refused.lock().take().or(unparsed) {
         session.flow.refuse(&refusal);
     }

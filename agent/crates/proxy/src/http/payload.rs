@@ -1,22 +1,22 @@
 //! A request's body before it is forwarded: streamed if possible, and read whole where it must be.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use http_body::Body as _;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
-use crate::{body::Body, gate::Gate, lease::Lease, limits::BODY_TIME, refusal::Refusal};
-
-/// How long the body of a refused request is read, so that its sender gets to see the refusal.
-const DRAIN_TIME: Duration = Duration::from_secs(5);
+use crate::{
+    body::{Body, Inbound, Upload},
+    gate::Gate,
+    lease::Lease,
+    limits::BODY_TIME,
+    refusal::Refusal,
+};
 
 pub struct Payload {
     read: Bytes,
     /// `None` once it has all been read.
-    rest: Option<Incoming>,
+    rest: Option<Upload>,
 }
 
 /// Bytes that count against the sandbox's allowance for as long as anyone holds them.
@@ -32,13 +32,13 @@ impl AsRef<[u8]> for Counted {
 }
 
 impl Payload {
-    pub fn new(body: Incoming) -> Self {
-        Self { read: Bytes::new(), rest: (!body.is_end_stream()).then_some(body) }
+    pub fn new(body: Inbound) -> Self {
+        Self { read: Bytes::new(), rest: (!body.is_end_stream()).then(|| Upload::new(body)) }
     }
 
     /// The whole body, or `None` if it is longer than `limit`.
     pub async fn buffer(&mut self, limit: usize, gate: &Gate) -> Result<Option<Bytes>, Refusal> {
-        let fits = |rest: &Incoming| {
+        let fits = |rest: &Upload| {
             rest.size_hint().lower() <= limit.saturating_sub(self.read.len()) as u64
         };
         if self.rest.as_ref().is_some_and(fits) {
@@ -82,20 +82,11 @@ impl Payload {
         self.read = body;
     }
 
-    pub fn take(&mut self, lease: &Lease) -> Body<Incoming> {
+    pub fn take(&mut self, lease: &Lease) -> Body<Upload> {
         let read = Body::whole(std::mem::take(&mut self.read));
         match self.rest.take() {
             Some(rest) => read.followed_by(rest, lease.clone(), None),
             None => read,
-        }
-    }
-
-    /// Reads on for a while. Closing with bytes unread would reset the connection.
-    pub fn discard(self) {
-        if let Some(mut rest) = self.rest {
-            tokio::spawn(timeout(DRAIN_TIME, async move {
-                while let Some(Ok(_)) = rest.frame().await {}
-            }));
         }
     }
 }

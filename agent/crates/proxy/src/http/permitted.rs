@@ -1,7 +1,7 @@
 //! A request that was let through, kept so that it can be judged again for as long as it, its
 //! response or its WebSocket lasts.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
 use keyfence_policy::Destination;
 use keyfence_provider::{Holder, Injection};
@@ -13,6 +13,7 @@ use crate::{
     lease::Claim,
     refusal::Refusal,
     snapshot::Snapshot,
+    upstream::Reached,
 };
 
 pub struct Permitted {
@@ -20,8 +21,8 @@ pub struct Permitted {
     pub question: Question,
     holder: Arc<Holder>,
     injections: Mutex<Vec<Injection>>,
-    address: Mutex<Option<IpAddr>>,
-    _slot: Slot,
+    reached: Mutex<Option<Reached>>,
+    pub slot: Slot,
 }
 
 impl Permitted {
@@ -30,11 +31,11 @@ impl Permitted {
         standing: &Standing,
         question: Question,
         injection: Injection,
-        _slot: Slot,
+        slot: Slot,
     ) -> Arc<Self> {
         let (flow, holder, injections) =
             (flow.clone(), standing.holder.clone(), Mutex::new(vec![injection]));
-        Arc::new(Self { flow, question, holder, injections, address: Mutex::default(), _slot })
+        Arc::new(Self { flow, question, holder, injections, reached: Mutex::default(), slot })
     }
 
     /// For credentials that went into a WebSocket message, after the request itself.
@@ -46,12 +47,8 @@ impl Permitted {
     }
 
     /// For the address that was dialled, which any change since `decided_under` has not seen.
-    pub fn note_address(
-        &self,
-        address: Option<IpAddr>,
-        decided_under: &Snapshot,
-    ) -> Result<(), Refusal> {
-        *self.address.lock() = address;
+    pub fn note_address(&self, reached: Reached, decided_under: &Snapshot) -> Result<(), Refusal> {
+        *self.reached.lock() = Some(reached);
         let holds = !decided_under.is_superseded() || self.holds_under(&self.flow.gate.snapshot());
         holds.then_some(()).ok_or(Refusal::Revoked)
     }
@@ -85,7 +82,8 @@ impl Claim for Permitted {
         let is_upheld = |injection: &Injection| {
             credentials.upholds(injection, &permit, &self.holder, *tls, uri)
         };
-        self.address.lock().is_none_or(|address| permit.check_address(address).is_ok())
+        let guard = |address| permit.check_address(address);
+        self.reached.lock().is_none_or(|reached| reached.check(guard).is_ok())
             && match route {
                 Some(route) => credentials.routes().upholds(route, &self.holder),
                 None => self.injections.lock().iter().all(is_upheld),

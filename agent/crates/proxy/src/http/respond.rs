@@ -15,7 +15,9 @@ pub fn respond(relay: Relay<'_>, reply: Response<Reply>) -> Result<Response<Body
     head::strip(&mut head.headers);
     masker.iter().for_each(|masker| masker.headers(&mut head.headers));
     if head.status != StatusCode::SWITCHING_PROTOCOLS {
-        return Ok(Response::from_parts(head, Body::empty().followed_by(body, lease, masker)));
+        let mut body = Body::empty().followed_by(body, lease, masker);
+        body.set_paced(claim.slot.share.is_narrow());
+        return Ok(Response::from_parts(head, body));
     }
     let (Some(client), Some(server)) = (upgrade, server_upgrade) else {
         let cause = "it switched protocols unasked".to_owned();

@@ -1,22 +1,22 @@
 //! What the requests on one connection have in common.
 
 use std::{
-    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use http::{header::UPGRADE, request::Parts};
 use parking_lot::Mutex;
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     activity::{Activity, Busy},
     labels::Labels,
 };
-use crate::{flow::Flow, refusal::Refusal};
+use crate::{budget::Share, flow::Flow, io::Width, refusal::Refusal};
 
 pub struct Session {
     pub flow: Arc<Flow>,
@@ -25,13 +25,15 @@ pub struct Session {
     /// See [`framing`](super::framing).
     pub ambiguous: Arc<AtomicBool>,
     activity: Activity,
+    width: Width,
     pub labels: Mutex<Option<Labels>>,
     /// Why the connection was refused, until a request has come that can be told.
     pub refused: Mutex<Option<Refusal>>,
 }
 
-/// Counts a request against the sandbox's limit, and keeps its connection from seeming idle.
+/// Counts a request against the sandbox's limits, and keeps its connection from seeming idle.
 pub struct Slot {
+    pub share: Share,
     _counted: (OwnedSemaphorePermit, Busy),
 }
 
@@ -40,6 +42,7 @@ impl Session {
         flow: Arc<Flow>,
         tls: bool,
         server_name: Option<String>,
+        width: Width,
         refused: Option<Refusal>,
     ) -> Self {
         Self {
@@ -48,6 +51,7 @@ impl Session {
             server_name,
             ambiguous: Arc::default(),
             activity: Activity::new(),
+            width,
             labels: Mutex::default(),
             refused: Mutex::new(refused),
         }
@@ -65,23 +69,22 @@ impl Session {
             false => (&self.flow.gate.requests, "requests"),
         };
         let permit = slots.clone().try_acquire_owned().map_err(|_| Refusal::Limit(limit))?;
-        Ok(Slot { _counted: (permit, self.activity.begin()) })
+        let share = self.flow.gate.budget.share();
+        self.width.set_narrow(share.is_narrow());
+        Ok(Slot { share, _counted: (permit, self.activity.begin()) })
     }
 
-    /// Drives `connection`, and asks it to `close` once it has been idle for too long.
-    pub async fn serve_until_idle<C: Future<Output = hyper::Result<()>>>(
-        &self,
-        mut connection: Pin<Box<C>>,
-        close: impl FnOnce(Pin<&mut C>),
-    ) -> hyper::Result<()> {
-        let patience = self.flow.gate.proxy.limits.header_time();
+    /// How long the connection may be without a request, and then how long it may take to close.
+    pub fn patience(&self) -> Duration {
+        self.flow.gate.proxy.limits.header_time()
+    }
+
+    /// Runs `serving`, unless the connection is idle for too long.
+    pub async fn until_idle<T>(&self, serving: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
-            served = &mut connection => served,
-            () = self.activity.fall_idle(patience) => {
-                close(connection.as_mut());
-                timeout(patience, connection).await.unwrap_or(Ok(()))
-            }
+            served = serving => Some(served),
+            () = self.activity.fall_idle(self.patience()) => None,
         }
     }
 

@@ -10,10 +10,11 @@ use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use keyfence_provider::Masker;
 use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{
-        Message, Utf8Bytes,
+        self, Message, Utf8Bytes,
         protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
     },
 };
@@ -44,6 +45,15 @@ enum Break {
     Lost,
 }
 
+impl Break {
+    fn of(error: &tungstenite::Error, side: &'static str) -> Self {
+        match error {
+            tungstenite::Error::Capacity(_) => Self::Refused(Refusal::MessageTooLarge(side)),
+            _ => Self::Lost,
+        }
+    }
+}
+
 impl WebSocket {
     pub fn spawn(self, client: OnUpgrade, server: OnUpgrade) {
         let closed = self.claim.flow.gate.closed.clone();
@@ -51,12 +61,12 @@ impl WebSocket {
     }
 
     async fn run(self, client: OnUpgrade, server: OnUpgrade) -> Result<(), hyper::Error> {
-        let (mut to_client, from_client) = open(client, Role::Server).await?.split();
-        let (mut to_server, from_server) = open(server, Role::Client).await?.split();
+        let (mut to_client, mut from_client) = open(client, Role::Server).await?.split();
+        let (mut to_server, mut from_server) = open(server, Role::Client).await?.split();
         let masker = Mutex::new(self.masker.clone());
         let relay = async {
-            let outward = self.outward(from_client, &mut to_server, &masker);
-            tokio::try_join!(outward, inward(from_server, &mut to_client, &masker))
+            let outward = self.outward(&mut from_client, &mut to_server, &masker);
+            tokio::try_join!(outward, inward(&mut from_server, &mut to_client, &masker))
         };
         let refusal = match self.lease.clone().guard(relay).await {
             Ok(Ok(_) | Err(Break::Lost)) => return Ok(()),
@@ -65,24 +75,33 @@ impl WebSocket {
         self.lease.report(&refusal);
         let mut reason = refusal.to_string();
         reason.truncate(reason.floor_char_boundary(REASON_BYTES));
-        let close =
-            Message::Close(Some(CloseFrame { code: CloseCode::Policy, reason: reason.into() }));
-        let _ = tokio::time::timeout(DIAL_TIME, async {
-            tokio::join!(to_client.send(close), to_server.close())
-        })
-        .await;
+        // A reason may quote the policy, which is not the upstream's business.
+        let (code, for_server) = match refusal {
+            Refusal::MessageTooLarge(_) => {
+                (CloseCode::Size, Some(CloseFrame { code: CloseCode::Size, reason: "".into() }))
+            }
+            _ => (CloseCode::Policy, None),
+        };
+        let for_client = Some(CloseFrame { code, reason: reason.into() });
+        let closing = async {
+            tokio::join!(
+                close(to_client, from_client, for_client),
+                close(to_server, from_server, for_server)
+            )
+        };
+        let _ = tokio::time::timeout(DIAL_TIME, closing).await;
         Ok(())
     }
 
     async fn outward(
         &self,
-        mut client: SplitStream<Socket>,
+        client: &mut SplitStream<Socket>,
         server: &mut Sink,
         masker: &Mutex<Option<Masker>>,
     ) -> Result<(), Break> {
         while let Some(message) = client.next().await {
             let message = self
-                .judge(message.map_err(|_| Break::Lost)?, masker)
+                .judge(message.map_err(|error| Break::of(&error, "client"))?, masker)
                 .await
                 .map_err(Break::Refused)?;
             pass(message, server).await?;
@@ -136,13 +155,22 @@ async fn open(upgrade: OnUpgrade, role: Role) -> Result<Socket, hyper::Error> {
     Ok(WebSocketStream::from_raw_socket(TokioIo::new(upgrade.await?), role, Some(config)).await)
 }
 
+/// Reads on until the peer has closed too. It may be in the middle of a long message, and would get
+/// a reset in place of the frame.
+async fn close(sink: Sink, stream: SplitStream<Socket>, frame: Option<CloseFrame>) -> Option<u64> {
+    let mut socket = sink.reunite(stream).ok()?;
+    socket.close(frame).await.ok()?;
+    socket.get_mut().shutdown().await.ok()?;
+    tokio::io::copy(socket.get_mut(), &mut tokio::io::sink()).await.ok()
+}
+
 async fn inward(
-    mut server: SplitStream<Socket>,
+    server: &mut SplitStream<Socket>,
     client: &mut Sink,
     masker: &Mutex<Option<Masker>>,
 ) -> Result<(), Break> {
     while let Some(message) = server.next().await {
-        let message = message.map_err(|_| Break::Lost)?;
+        let message = message.map_err(|error| Break::of(&error, "upstream"))?;
         let masked = match &*masker.lock() {
             Some(masker) => mask(message, masker),
             None => message,

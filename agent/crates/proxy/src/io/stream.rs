@@ -3,23 +3,49 @@
 use std::{
     borrow::Cow,
     io::{self, IoSlice},
+    os::fd::AsFd,
     pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
 };
 
+use keyfence_sandbox::sys::set_unsent_limit;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
 };
 use tokio_boring::SslStream;
 
-use super::Wire;
+use super::wire::{NARROW_BUFFER, Wire};
 
 /// The most that one TLS record carries.
 const RECORD: usize = 16 << 10;
+/// What the kernel keeps for a narrow connection whose peer is not reading. It would keep megabytes.
+const NARROW_UNSENT: u32 = 64 << 10;
+
+/// Whether a connection moves bytes in large pieces, or has to make do with small ones.
+#[derive(Clone, Debug, Default)]
+pub struct Width(Arc<AtomicBool>);
+
+impl Width {
+    pub fn set_narrow(&self, narrow: bool) {
+        self.0.store(narrow, Relaxed);
+    }
+}
 
 #[derive(Debug)]
-pub enum Stream {
+pub struct Stream {
+    transport: Transport,
+    width: Width,
+    /// What `width` said when it was last looked at.
+    narrow: bool,
+}
+
+#[derive(Debug)]
+enum Transport {
     Plain(TcpStream),
     Tls {
         stream: SslStream<Wire>,
@@ -32,20 +58,50 @@ pub enum Stream {
 }
 
 impl Stream {
+    pub fn plain(socket: TcpStream) -> Self {
+        Self::over(Transport::Plain(socket))
+    }
+
     pub fn tls(mut stream: SslStream<Wire>) -> Self {
         stream.get_mut().cork();
-        Self::Tls { stream, failure: None, drained: false }
+        Self::over(Transport::Tls { stream, failure: None, drained: false })
+    }
+
+    fn over(transport: Transport) -> Self {
+        Self { transport, width: Width::default(), narrow: false }
     }
 
     /// Whether the two ends agreed on HTTP/2 in the handshake.
     pub fn negotiated_http2(&self) -> bool {
-        matches!(self, Self::Tls { stream, .. } if stream.ssl().selected_alpn_protocol() == Some(b"h2"))
+        matches!(&self.transport, Transport::Tls { stream, .. } if stream.ssl().selected_alpn_protocol() == Some(b"h2"))
+    }
+
+    pub fn width(&self) -> Width {
+        self.width.clone()
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        match &self.transport {
+            Transport::Plain(socket) => socket,
+            Transport::Tls { stream, .. } => &stream.get_ref().socket,
+        }
+    }
+
+    fn follow_width(&mut self) {
+        let narrow = self.width.0.load(Relaxed);
+        if std::mem::replace(&mut self.narrow, narrow) != narrow {
+            let _ = set_unsent_limit(self.socket().as_fd(), if narrow { NARROW_UNSENT } else { 0 });
+            if let Transport::Tls { stream, .. } = &mut self.transport {
+                stream.get_mut().narrow = narrow;
+            }
+        }
     }
 
     fn writer(&mut self) -> Pin<&mut (dyn AsyncWrite + Unpin)> {
-        match self {
-            Self::Plain(stream) => Pin::new(stream),
-            Self::Tls { stream, .. } => Pin::new(stream),
+        self.follow_width();
+        match &mut self.transport {
+            Transport::Plain(stream) => Pin::new(stream),
+            Transport::Tls { stream, .. } => Pin::new(stream),
         }
     }
 }
@@ -56,7 +112,28 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         target: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (stream, failure, drained) = match self.get_mut() {
+        let this = self.get_mut();
+        this.follow_width();
+        if !this.narrow {
+            return this.transport.poll_read(cx, target);
+        }
+        // hyper's buffer grows only when a read fills it.
+        let room = target.remaining().min(NARROW_BUFFER);
+        let mut part = ReadBuf::new(target.initialize_unfilled_to(room));
+        ready!(this.transport.poll_read(cx, &mut part))?;
+        let length = part.filled().len();
+        target.advance(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Transport {
+    fn poll_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        target: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let (stream, failure, drained) = match self {
             Self::Plain(stream) => return Pin::new(stream).poll_read(cx, target),
             Self::Tls { stream, failure, drained } => (stream, failure, drained),
         };
@@ -108,9 +185,10 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        match self.get_mut() {
-            Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, pieces),
-            Self::Tls { stream, .. } => Pin::new(stream).poll_write(cx, &gather(pieces)),
+        let this = self.get_mut();
+        match this.transport {
+            Transport::Plain(_) => this.writer().poll_write_vectored(cx, pieces),
+            Transport::Tls { .. } => this.writer().poll_write(cx, &gather(pieces)),
         }
     }
 
@@ -119,10 +197,10 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.get_mut() {
-            Self::Plain(stream) => Pin::new(stream).poll_flush(cx),
+        match &mut self.get_mut().transport {
+            Transport::Plain(stream) => Pin::new(stream).poll_flush(cx),
             // BoringSSL holds nothing back that a write has reported as taken.
-            Self::Tls { stream, .. } => Pin::new(stream.get_mut()).poll_flush(cx),
+            Transport::Tls { stream, .. } => Pin::new(stream.get_mut()).poll_flush(cx),
         }
     }
 

@@ -19,6 +19,8 @@ use super::batch::Batching;
 
 /// Room for what hyper writes at once, with its records' overhead.
 const BUFFER: usize = 136 << 10;
+/// Room for one record, on a [narrow](super::Width) connection.
+pub(super) const NARROW_BUFFER: usize = 17 << 10;
 const SPARE_BUFFERS: usize = 4;
 
 thread_local! {
@@ -26,7 +28,10 @@ thread_local! {
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
-fn borrow_buffer() -> Vec<u8> {
+fn borrow_buffer(narrow: bool) -> Vec<u8> {
+    if narrow {
+        return Vec::with_capacity(NARROW_BUFFER);
+    }
     SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| Vec::with_capacity(BUFFER))
 }
 
@@ -37,7 +42,7 @@ fn return_buffer(buffer: &mut Vec<u8>) {
     let mut buffer = std::mem::take(buffer);
     buffer.clear();
     SPARE.with_borrow_mut(|spare| {
-        if spare.len() < SPARE_BUFFERS {
+        if spare.len() < SPARE_BUFFERS && buffer.capacity() >= BUFFER {
             spare.push(buffer);
         }
     });
@@ -45,13 +50,14 @@ fn return_buffer(buffer: &mut Vec<u8>) {
 
 #[derive(Debug)]
 pub struct Wire {
-    socket: TcpStream,
+    pub(super) socket: TcpStream,
     incoming: Vec<u8>,
     consumed: usize,
     outgoing: Vec<u8>,
     sent: usize,
     /// Whether writes wait for a flush. A handshake is not asked to.
     corked: bool,
+    pub(super) narrow: bool,
     ended: bool,
     batching: Batching,
 }
@@ -66,6 +72,7 @@ impl Wire {
             outgoing,
             sent: 0,
             corked: false,
+            narrow: false,
             ended: false,
             batching,
         }
@@ -92,7 +99,7 @@ impl Wire {
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         loop {
             ready!(self.batching.poll_ready(&self.socket, cx))?;
-            (self.incoming, self.consumed) = (borrow_buffer(), 0);
+            (self.incoming, self.consumed) = (borrow_buffer(self.narrow), 0);
             let read =
                 tokio_util::io::poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.incoming);
             if self.incoming.is_empty() {
@@ -100,7 +107,8 @@ impl Wire {
             }
             // Readiness can be stale, and the wait must then begin again, with its deadline.
             if let Poll::Ready(length) = read? {
-                self.batching.count(&self.socket, length);
+                // Behind a narrow window, a batch could never gather.
+                self.batching.count(&self.socket, if self.narrow { 0 } else { length });
                 self.ended = length == 0;
                 return Poll::Ready(Ok(()));
             }
@@ -146,11 +154,11 @@ impl AsyncWrite for Wire {
         if !this.corked {
             return Pin::new(&mut this.socket).poll_write(cx, bytes);
         }
-        if this.outgoing.len() + bytes.len() > BUFFER {
+        if this.outgoing.len() + bytes.len() > if this.narrow { NARROW_BUFFER } else { BUFFER } {
             ready!(this.poll_drain(cx))?;
         }
         if this.outgoing.capacity() == 0 {
-            this.outgoing = borrow_buffer();
+            this.outgoing = borrow_buffer(this.narrow);
         }
         this.outgoing.extend_from_slice(bytes);
         Poll::Ready(Ok(bytes.len()))

@@ -7,7 +7,7 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::{ParentProxy, dial::authority};
+use super::{ParentProxy, target::authority};
 
 const MAX_REPLY: usize = 16 << 10;
 

@@ -2,73 +2,47 @@
 
 use std::{
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs},
     sync::Arc,
     time::Duration,
 };
 
-use boring::{
-    ssl::{SslConnector, SslMethod, SslVersion},
-    x509::{X509, store::X509StoreBuilder},
-};
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use keyfence_policy::{Denial, Destination};
-use tokio::{
-    net::TcpStream,
-    sync::Semaphore,
-    task::spawn_blocking,
-    time::{sleep, timeout},
-};
+use keyfence_policy::Destination;
+use rustix::net::sockopt;
+use tokio::{net::TcpStream, sync::Semaphore, task::spawn_blocking, time::timeout};
 
-use super::{ConnectTo, Outbound, ParentProxy, chain};
-use crate::{
-    authority::HTTP2_AND_HTTP1,
-    io::{Stream, Wire},
-    limits::DIAL_TIME,
-    refusal::Refusal,
+use super::{
+    ConnectTo, Outbound, ParentProxy, Target,
+    addresses::{self, Guard, Reached},
+    chain,
+    tls::Connector,
 };
+use crate::{io::Stream, limits::DIAL_TIME, refusal::Refusal};
 
 const LOOKUPS: usize = 8;
-/// The head start that each address has on the next.
-const STAGGER: Duration = Duration::from_millis(250);
-/// Stands for "any public address" when asking a guard. It is never dialled.
-const SOME_PUBLIC_ADDRESS: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2ffe, 0, 0, 0, 0, 0, 0, 1));
-
-/// Says whether an address may be dialled.
-pub type Guard<'a> = &'a (dyn Fn(IpAddr) -> Result<(), Denial> + Sync);
-
-/// Where a connection goes and what it may speak.
-#[derive(Debug)]
-pub struct Target {
-    pub destination: Destination,
-    pub tls: bool,
-    /// With TLS, whether to offer HTTP/2. Without, whether to assume it.
-    pub http2: bool,
-}
+/// Streams have no deadline, so this is how a quiet one notices that its peer has vanished.
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(15);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+const KEEPALIVE_PROBES: u32 = 9;
+const UNCHECKED: &str = "The parent proxy is not given a name whose address must be checked: \
+    list the exact host, without allowed_ips";
 
 #[derive(Clone)]
 pub struct Dialer {
     connect_to: Arc<[ConnectTo]>,
     proxy: Option<ParentProxy>,
-    tls: SslConnector,
+    tls: Connector,
     /// A lookup takes a thread and cannot be cancelled, so each user of a dialer gets only a few.
     lookups: Arc<Semaphore>,
 }
 
 impl Dialer {
     pub fn new(outbound: Outbound) -> io::Result<Self> {
-        let mut roots = X509StoreBuilder::new()?;
-        for root in X509::stack_from_pem(&outbound.roots)? {
-            roots.add_cert(&root)?;
-        }
-        let mut tls = SslConnector::builder(SslMethod::tls())?;
-        tls.set_cert_store_builder(roots);
-        tls.set_min_proto_version(Some(SslVersion::TLS1_2))?;
         let lookups = Arc::new(Semaphore::new(LOOKUPS));
         Ok(Self {
             connect_to: outbound.connect_to.into(),
             proxy: outbound.proxy,
-            tls: tls.build(),
+            tls: Connector::new(&outbound.roots)?,
             lookups,
         })
     }
@@ -78,40 +52,50 @@ impl Dialer {
         Self { lookups: Arc::new(Semaphore::new(LOOKUPS)), ..self.clone() }
     }
 
-    async fn resolve(&self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-        if let Ok(address) = host.parse::<IpAddr>() {
-            return Ok(vec![(address, port).into()]);
-        }
-        let (turn, host) = (self.lookups.clone().acquire_owned().await, host.to_owned());
+    /// Runs something that waits for the name servers.
+    pub async fn look_up<T: Send + 'static>(
+        &self,
+        lookup: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let turn = self.lookups.clone().acquire_owned().await;
         spawn_blocking(move || {
             let _turn = turn;
-            (host, port).to_socket_addrs().map(Vec::from_iter)
+            lookup()
         })
         .await?
     }
 
-    /// Also returns the address that `guard` passed. There is none if the operator chose it.
+    async fn resolve(&self, host: &str) -> io::Result<Vec<IpAddr>> {
+        if let Ok(address) = host.parse() {
+            return Ok(vec![address]);
+        }
+        let host = host.to_owned();
+        self.look_up(move || Ok((host, 0).to_socket_addrs()?.map(|found| found.ip()).collect()))
+            .await
+    }
+
     pub async fn dial(
         &self,
         destination: &Destination,
         guard: Guard<'_>,
-    ) -> Result<(TcpStream, Option<IpAddr>), Refusal> {
+    ) -> Result<(TcpStream, Reached), Refusal> {
         let timed_out =
             |_| Refusal::upstream(destination, &io::Error::from(io::ErrorKind::TimedOut));
-        let (socket, address) =
+        let (socket, reached) =
             timeout(DIAL_TIME, self.connect(destination, guard)).await.map_err(timed_out)??;
         let _ = socket.set_nodelay(true);
-        // Streams have no deadline, so this is how a peer that vanished is noticed.
-        let _ = rustix::net::sockopt::set_socket_keepalive(&socket, true);
-        let _ = rustix::net::sockopt::set_tcp_keepidle(&socket, Duration::from_secs(60));
-        Ok((socket, address))
+        let _ = sockopt::set_socket_keepalive(&socket, true);
+        let _ = sockopt::set_tcp_keepidle(&socket, KEEPALIVE_IDLE);
+        let _ = sockopt::set_tcp_keepintvl(&socket, KEEPALIVE_INTERVAL);
+        let _ = sockopt::set_tcp_keepcnt(&socket, KEEPALIVE_PROBES);
+        Ok((socket, reached))
     }
 
     async fn connect(
         &self,
         destination: &Destination,
         guard: Guard<'_>,
-    ) -> Result<(TcpStream, Option<IpAddr>), Refusal> {
+    ) -> Result<(TcpStream, Reached), Refusal> {
         let failed = |error: io::Error| Refusal::upstream(destination, &error);
         let (name, port) = (destination.host.as_str(), destination.port);
         let rule = self
@@ -124,33 +108,35 @@ impl Dialer {
         let proxy = self.proxy.as_ref();
         let proxy = proxy.filter(|proxy| !is_gateway && proxy.serves(name) && proxy.serves(host));
 
-        let resolved = if is_gateway {
-            Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()])
-        } else {
-            self.resolve(host, port).await
+        if let Some(proxy) = proxy.filter(|_| chosen) {
+            return Ok((chain::connect(proxy, host, port).await.map_err(failed)?, Reached::Chosen));
+        }
+        let resolved = match is_gateway {
+            true => Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]),
+            false => self.resolve(host).await,
         };
         // A parent proxy often knows names that we cannot resolve, and usually wants names. It gets
-        // one unless the policy cares which address it has.
-        let by_name = proxy.filter(|_| chosen || guard(SOME_PUBLIC_ADDRESS).is_ok());
-        let addresses: Vec<SocketAddr> = match resolved {
-            Err(_) if by_name.is_some() => Vec::new(),
-            resolved => resolved.map_err(failed)?,
-        };
-        if !chosen {
-            addresses.iter().try_for_each(|address| guard(address.ip()))?;
-        }
-        let first = addresses.first().map(SocketAddr::ip);
-        let (socket, address) = match (proxy, first) {
-            (Some(proxy), Some(address)) if by_name.is_none() => {
-                (chain::connect(proxy, &address.to_string(), port).await.map_err(failed)?, address)
+        // one only if any address that it may find will do.
+        if let Some(proxy) = proxy.filter(|_| destination.ip().is_none()) {
+            let by_name = Reached::Name { only_public: proxy.keeps_to_public };
+            let known = resolved.as_deref().unwrap_or_default();
+            if by_name.check(guard).is_ok() && known.iter().all(|address| guard(*address).is_ok()) {
+                return Ok((chain::connect(proxy, host, port).await.map_err(failed)?, by_name));
             }
-            (Some(proxy), _) => (
-                chain::connect(proxy, host, port).await.map_err(failed)?,
-                first.unwrap_or(SOME_PUBLIC_ADDRESS),
-            ),
-            (None, _) => race(addresses).await.map_err(failed)?,
+            if let Err(error) = &resolved {
+                return Err(failed(io::Error::other(format!("{error}. {UNCHECKED}"))));
+            }
+        }
+        let resolved = resolved.map_err(failed)?;
+        let usable = if chosen { resolved } else { addresses::allowed(resolved, guard)? };
+        let connect = |address: IpAddr| async move {
+            match proxy {
+                Some(proxy) => chain::connect(proxy, &address.to_string(), port).await,
+                None => TcpStream::connect((address, port)).await,
+            }
         };
-        Ok((socket, (!chosen).then_some(address)))
+        let (socket, address) = addresses::race(usable, connect).await.map_err(failed)?;
+        Ok((socket, if chosen { Reached::Chosen } else { Reached::Address(address) }))
     }
 
     /// Dials, and for a TLS target verifies the certificate against the destination's own name.
@@ -158,69 +144,10 @@ impl Dialer {
         &self,
         target: &Target,
         guard: Guard<'_>,
-    ) -> Result<(Stream, Option<IpAddr>), Refusal> {
-        let (socket, address) = self.dial(&target.destination, guard).await?;
-        if !target.tls {
-            return Ok((Stream::Plain(socket), address));
-        }
-        let handshake = async {
-            let mut session = self.tls.configure()?;
-            session.set_alpn_protos(if target.http2 {
-                HTTP2_AND_HTTP1
-            } else {
-                b"\x08http/1.1"
-            })?;
-            let connecting =
-                tokio_boring::connect(session, &target.destination.host, Wire::new(socket));
-            timeout(DIAL_TIME, connecting).await?.map_err(|error| {
-                io::Error::other(match error.ssl().map(|session| session.verify_result()) {
-                    Some(Err(fault)) if fault != boring::x509::X509VerifyError::INVALID_CALL => {
-                        format!("its certificate is not valid: {fault}")
-                    }
-                    _ => format!("the TLS handshake failed: {error}"),
-                })
-            })
-        };
-        let stream = handshake
-            .await
-            .map_err(|error: io::Error| Refusal::upstream(&target.destination, &error))?;
-        Ok((Stream::tls(stream), address))
-    }
-}
-
-/// Tries the addresses in order, without waiting long for one that is silent.
-async fn race(addresses: Vec<SocketAddr>) -> io::Result<(TcpStream, IpAddr)> {
-    let connect =
-        |address: SocketAddr| async move { Ok((TcpStream::connect(address).await?, address.ip())) };
-    let mut waiting = addresses.into_iter();
-    let mut attempts = FuturesUnordered::new();
-    let mut failure = io::Error::other("the name has no address");
-    loop {
-        attempts.extend(waiting.next().map(connect));
-        tokio::select! {
-            outcome = attempts.next() => match outcome {
-                Some(Ok(connected)) => return Ok(connected),
-                Some(Err(error)) => failure = error,
-                None => return Err(failure),
-            },
-            () = sleep(STAGGER), if waiting.len() > 0 => {}
-        }
-    }
-}
-
-/// `host` or `host:port`, as URLs spell it.
-pub fn authority(host: &str, port: Option<u16>) -> String {
-    let port = port.map(|port| format!(":{port}")).unwrap_or_default();
-    if host.contains(':') { format!("[{host}]{port}") } else { format!("{host}{port}") }
-}
-
-impl Target {
-    /// The value of a `Host` header for it.
-    pub fn authority(&self) -> String {
-        let default = if self.tls { 443 } else { 80 };
-        authority(
-            &self.destination.host,
-            Some(self.destination.port).filter(|port| *port != default),
-        )
+    ) -> Result<(Stream, Reached), Refusal> {
+        let (socket, reached) = self.dial(&target.destination, guard).await?;
+        let Some(tls) = &target.tls else { return Ok((Stream::plain(socket), reached)) };
+        let stream = self.tls.connect(socket, &target.destination.host, tls, target.http2).await;
+        Ok((stream.map_err(|error| Refusal::upstream(&target.destination, &error))?, reached))
     }
 }

@@ -1,16 +1,23 @@
 //! The side of the proxy that faces the world: checked addresses, verified TLS and pooled
 //! connections.
 
+mod addresses;
 mod chain;
 mod connection;
 mod dial;
+mod failure;
+mod health;
+mod http1;
+mod http2;
 mod own;
 mod pool;
-mod reply;
 mod settings;
+mod target;
+mod tls;
 
-pub use dial::{Dialer, Guard, Target};
+pub use addresses::Reached;
+pub use dial::Dialer;
 pub use own::OwnCalls;
-pub use pool::Pool;
-pub use reply::Reply;
+pub use pool::{Errand, Pool, Reply};
 pub use settings::{ConnectTo, Outbound, ParentProxy};
+pub use target::{Target, host_header};

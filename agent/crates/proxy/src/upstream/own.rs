@@ -11,13 +11,15 @@ use http_body_util::{BodyExt, Limited};
 use keyfence_policy::{Caller, Destination, Engine, Layers};
 use keyfence_provider::{BoxFuture, Http, Unreachable};
 
-use super::{Dialer, Target, connection::Connection};
-use crate::{body::Body, refusal::Refusal};
+use super::{Dialer, Target, connection::Connection, host_header};
+use crate::{
+    body::{Body, Error},
+    budget::Budget,
+    refusal::Refusal,
+};
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const REPLY_BYTES: usize = 4 << 20;
-
-type Error = Box<dyn std::error::Error + Send + Sync>;
 
 pub struct OwnCalls(pub Dialer);
 
@@ -45,13 +47,15 @@ impl OwnCalls {
         let bare = keyfence_policy::Request::new(&http::Method::GET, "/", &Default::default());
         let engine = Engine::compile(&Layers::default(), &Default::default(), &Default::default())?;
         let permit = engine.permit_route(&Caller::new("the agent"), &destination, &bare, None)?;
-        let target = Target { destination, tls, http2: tls };
-        head.headers.insert(HOST, HeaderValue::try_from(target.authority())?);
-        let mut connection =
-            Connection::open(&self.0, target, &|address| permit.check_address(address)).await?;
+        head.headers.insert(HOST, HeaderValue::try_from(host_header(&destination, tls))?);
+        let handshake = head.extensions.remove().unwrap_or_default();
+        let target = Target { destination, tls: tls.then_some(handshake), http2: tls };
+        let (guard, share) =
+            (|address| permit.check_address(address), Budget::new(REPLY_BYTES).share());
+        let mut connection = Connection::open(&self.0, target, &guard, &share).await?;
 
         head.uri = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        let response = connection.send(Request::from_parts(head, Body::whole(body))).await;
+        let response = connection.send(Request::from_parts(head, Body::whole(body)), &share).await;
         let (head, body) = response.map_err(|failure| failure.error)?.into_parts();
         Ok(Response::from_parts(head, Limited::new(body, REPLY_BYTES).collect().await?.to_bytes()))
     }

@@ -2,23 +2,35 @@
 
 use std::{
     io,
-    net::IpAddr,
+    pin::Pin,
     sync::Arc,
+    task::{Context, Poll},
     thread::{self, ThreadId},
     time::{Duration, Instant},
 };
 
-use http::{Request, Response};
-use http_body::Body as _;
-use hyper::body::Incoming;
+use bytes::Bytes;
+use http::Response;
+use http_body::{Frame, SizeHint};
 use keyfence_policy::Permit;
+use keyfence_provider::UpstreamTls;
 use parking_lot::Mutex;
 
-use super::{Dialer, Guard, Reply, Target, connection::Connection};
-use crate::{body::Body, refusal::Refusal};
+use super::{
+    Dialer, Reached, Target,
+    connection::Connection,
+    failure::{Failure, Fate, Outgoing},
+};
+use crate::{
+    body::{Error, Inbound, Source},
+    budget::Share,
+    refusal::Refusal,
+};
 
 const MOST_IDLE: usize = 256;
 const IDLE_TIME: Duration = Duration::from_secs(30);
+/// How many new connections a request is offered to, while each turns it down unprocessed.
+const ATTEMPTS: usize = 3;
 
 pub struct Pool {
     pub dialer: Dialer,
@@ -33,10 +45,46 @@ struct Idle {
     used: Instant,
 }
 
-/// A connection in use. Dropped without [`give_back`](Self::give_back), it is not used again.
-pub struct Borrowed {
+/// What decides which connection a request may go out on.
+pub struct Errand<'a> {
+    pub permit: &'a Permit,
+    /// See [`Target`] for these two.
+    pub tls: Option<&'a UpstreamTls>,
+    pub http2: bool,
+    pub share: &'a Share,
+    /// Is told of each connection before the request goes out on it, and may still refuse.
+    pub dialled: &'a (dyn Fn(Reached) -> Result<(), Refusal> + Sync),
+}
+
+/// The body of a response. Its connection is used again only if it is read to its end.
+pub struct Reply {
+    body: Inbound,
     pool: Arc<Pool>,
     connection: Connection,
+}
+
+impl Errand<'_> {
+    fn target(&self) -> Target {
+        Target {
+            destination: self.permit.destination().clone(),
+            tls: self.tls.cloned(),
+            http2: self.http2,
+        }
+    }
+
+    fn is_for(&self, target: &Target) -> bool {
+        target.tls.as_ref() == self.tls
+            && target.http2 == self.http2
+            && target.destination == *self.permit.destination()
+    }
+
+    fn may_use(&self, connection: &Connection) -> bool {
+        self.is_for(&connection.target)
+            && connection.health.is_good()
+            && connection.has_room(self.share)
+            // It was dialled under another permit, perhaps a wider one.
+            && connection.reached.check(|address| self.permit.check_address(address)).is_ok()
+    }
 }
 
 impl Pool {
@@ -44,67 +92,79 @@ impl Pool {
         Self { dialer, idle: Mutex::default() }
     }
 
-    /// Sends a permitted request, and returns the head of the response. `dialled` is told the address
-    /// first, and may still refuse.
+    /// Sends a permitted request, and returns the head of the response.
     pub async fn forward(
         self: &Arc<Self>,
-        permit: &Permit,
-        tls: bool,
-        http2: bool,
-        mut request: Request<Body<Incoming>>,
-        dialled: &(dyn Fn(Option<IpAddr>) -> Result<(), Refusal> + Sync),
+        errand: Errand<'_>,
+        mut request: Outgoing,
     ) -> Result<Response<Reply>, Refusal> {
-        let destination = permit.destination();
-        let is_wanted = |target: &Target| {
-            (target.tls, target.http2) == (tls, http2) && target.destination == *destination
-        };
-        let guard = |address| permit.check_address(address);
-        let lend = |response: Response<Incoming>, connection| {
-            response
-                .map(|body| Reply { body, connection: Borrowed { pool: self.clone(), connection } })
-        };
-
-        if let Some(mut connection) = self.take(is_wanted, &guard)
+        if let Some(mut connection) = self.take(&errand)
             && connection.is_ready().await
         {
-            dialled(connection.address)?;
-            // The server may be closing this connection just now. What is safe to repeat gets a new one.
-            let spare = (request.method().is_idempotent() && request.body().is_end_stream())
-                .then(|| copy_head(&request));
-            request = match connection.send(request).await {
-                Ok(response) => return Ok(lend(response, connection)),
-                Err(failure) => failure
-                    .unsent
-                    .or(spare)
-                    .ok_or_else(|| Refusal::upstream(destination, &failure.error))?,
+            (errand.dialled)(connection.reached)?;
+            let mut doubt =
+                Doubt { pool: self, errand: (!connection.is_shared()).then_some(&errand) };
+            let Failure { error, fate } = match connection.send(request, errand.share).await {
+                Ok(response) => {
+                    doubt.dispel();
+                    return Ok(self.lend(response, connection));
+                }
+                Err(failure) => *failure,
+            };
+            // The network has probably changed, and each of the others would take as long to tell.
+            if connection.health.was_silent() {
+                self.idle.lock().clear();
+            }
+            request = match fate {
+                // A server may close an idle connection just as a request is on its way.
+                Fate::Unprocessed(request) | Fate::Unanswered(Some(request)) => request,
+                _ => return Err(Refusal::upstream(errand.permit.destination(), &*error)),
             };
         }
+        Box::pin(self.forward_afresh(&errand, request)).await
+    }
 
-        let target = Target { destination: destination.clone(), tls, http2 };
-        let mut connection = Box::pin(Connection::open(&self.dialer, target, &guard)).await?;
-        dialled(connection.address)?;
-        if let Some(shared) = connection.share() {
-            self.put(shared);
-        }
-        match connection.send(request).await {
-            Ok(response) => Ok(lend(response, connection)),
-            Err(failure) => Err(Refusal::upstream(destination, &failure.error)),
+    async fn forward_afresh(
+        self: &Arc<Self>,
+        errand: &Errand<'_>,
+        mut request: Outgoing,
+    ) -> Result<Response<Reply>, Refusal> {
+        let guard = |address| errand.permit.check_address(address);
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let mut connection =
+                Connection::open(&self.dialer, errand.target(), &guard, errand.share).await?;
+            (errand.dialled)(connection.reached)?;
+            if let Some(shared) = connection.share() {
+                self.put(shared);
+            }
+            let Failure { error, fate } = match connection.send(request, errand.share).await {
+                Ok(response) => return Ok(self.lend(response, connection)),
+                Err(failure) => *failure,
+            };
+            request = match fate {
+                Fate::Unprocessed(request) if attempts < ATTEMPTS => request,
+                _ => return Err(Refusal::upstream(errand.permit.destination(), &*error)),
+            };
         }
     }
 
-    fn take(&self, is_wanted: impl Fn(&Target) -> bool, guard: Guard<'_>) -> Option<Connection> {
-        let usable = |connection: &Connection| {
-            is_wanted(&connection.target)
-                && !connection.is_closed()
-                && connection.has_room()
-                // It was dialled under another permit, perhaps a wider one.
-                && connection.address.is_none_or(|address| guard(address).is_ok())
-        };
+    fn lend(
+        self: &Arc<Self>,
+        response: Response<Inbound>,
+        connection: Connection,
+    ) -> Response<Reply> {
+        response.map(|body| Reply { body, pool: self.clone(), connection })
+    }
+
+    fn take(&self, errand: &Errand<'_>) -> Option<Connection> {
         // One that another thread drives would cost two wake-ups for each request.
         let here = thread::current().id();
         let mut idle = self.idle.lock();
-        let index =
-            idle.iter().rposition(|idle| idle.thread == here && usable(&idle.connection))?;
+        let index = idle
+            .iter()
+            .rposition(|idle| idle.thread == here && errand.may_use(&idle.connection))?;
         let found = idle.get_mut(index)?;
         let shared = found.connection.share().inspect(|_| found.used = Instant::now());
         Some(shared.unwrap_or_else(|| idle.remove(index).connection))
@@ -113,8 +173,8 @@ impl Pool {
     fn put(&self, connection: Connection) {
         let entry = Idle { connection, thread: thread::current().id(), used: Instant::now() };
         let mut idle = self.idle.lock();
-        if idle.len() >= MOST_IDLE {
-            idle.retain(|idle| !idle.connection.is_closed());
+        if idle.len() >= MOST_IDLE || entry.connection.is_shared() {
+            idle.retain(|idle| !idle.connection.health.is_retired());
         }
         if idle.len() < MOST_IDLE {
             idle.push(entry);
@@ -129,19 +189,51 @@ impl Pool {
     }
 }
 
-impl Borrowed {
-    /// For when the response has been read to its end.
-    pub fn give_back(self) {
+/// HTTP/1.1 has no probe. So when a kept connection gives no response, be it only because the client
+/// tired of waiting, the others to that upstream are not tried one by one.
+struct Doubt<'a> {
+    pool: &'a Pool,
+    errand: Option<&'a Errand<'a>>,
+}
+
+impl Doubt<'_> {
+    fn dispel(&mut self) {
+        self.errand = None;
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if let Some(errand) = self.errand {
+            self.pool.idle.lock().retain(|idle| !errand.is_for(&idle.connection.target));
+        }
+    }
+}
+
+impl Source for Reply {
+    fn finish(self) {
         if !self.connection.is_shared() {
             self.pool.put(self.connection);
         }
     }
 }
 
-fn copy_head(request: &Request<Body<Incoming>>) -> Request<Body<Incoming>> {
-    let mut copy = Request::new(Body::empty());
-    copy.method_mut().clone_from(request.method());
-    copy.uri_mut().clone_from(request.uri());
-    copy.headers_mut().clone_from(request.headers());
-    copy
+impl http_body::Body for Reply {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
 }

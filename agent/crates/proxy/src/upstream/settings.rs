@@ -75,6 +75,8 @@ pub struct ParentProxy {
     pub(super) port: u16,
     pub(super) authorization: Option<Secret>,
     exceptions: Vec<String>,
+    /// The operator's word that it connects only to public addresses, whatever name it is given.
+    pub keeps_to_public: bool,
 }
 
 impl ParentProxy {
@@ -91,6 +93,7 @@ impl ParentProxy {
             port: url.port_or_known_default().ok_or(FORM)?,
             authorization: (pair != ":").then(|| basic().into()),
             exceptions: exceptions.map(|name| name.trim().to_ascii_lowercase()).collect(),
+            keeps_to_public: false,
         })
     }
 

@@ -1,0 +1,62 @@
+//! Sends a body on an HTTP/2 stream, as fast as the peer's windows allow.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use h2::{Reason, SendStream};
+use http_body::{Body as _, Frame};
+
+use super::{Body, Error, Source};
+
+pub struct Pump {
+    stream: SendStream<Bytes>,
+    /// A piece that waits for room.
+    held: Option<Bytes>,
+}
+
+impl Pump {
+    pub fn new(stream: SendStream<Bytes>) -> Self {
+        Self { stream, held: None }
+    }
+
+    /// Ready when the body has been sent or the stream has failed, which its other half will tell.
+    /// An error is the body's own. `taken` sees each frame that leaves the body.
+    pub fn poll<S: Source>(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: &mut Body<S>,
+        mut taken: impl FnMut(&Frame<Bytes>),
+    ) -> Poll<Result<(), Error>> {
+        while self.stream.poll_reset(cx).is_pending() {
+            if let Some(data) = &self.held {
+                // Room is claimed only for a piece in hand, so a quiet stream holds none.
+                self.stream.reserve_capacity(data.len().min(1));
+                while !data.is_empty() && self.stream.capacity() == 0 {
+                    let Some(Ok(_)) = ready!(self.stream.poll_capacity(cx)) else {
+                        return Poll::Ready(Ok(()));
+                    };
+                }
+                let (data, is_last) = (self.held.take().unwrap_or_default(), body.is_end_stream());
+                if self.stream.send_data(data, is_last).is_err() || is_last {
+                    break;
+                }
+            }
+            // Never the peer's own reason: after NO_ERROR or REFUSED_STREAM, a part would pass for
+            // the whole, or for nothing.
+            let frame = ready!(Pin::new(&mut *body).poll_frame(cx)).transpose();
+            let frame = frame.inspect_err(|_| self.stream.send_reset(Reason::INTERNAL_ERROR))?;
+            match frame.inspect(&mut taken).map(Frame::into_data) {
+                Some(Ok(data)) => self.held = Some(data),
+                Some(Err(trailers)) => {
+                    let _ = self.stream.send_trailers(trailers.into_trailers().unwrap_or_default());
+                    break;
+                }
+                None => self.held = Some(Bytes::new()),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
