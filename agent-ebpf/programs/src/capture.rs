@@ -6,8 +6,8 @@ use aya_ebpf::{
     btf_maps::{HashMap, SkStorage},
     cty::c_void,
     helpers::{
-        bpf_get_current_cgroup_id, bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_setsockopt, bpf_sk_storage_delete,
-        bpf_sk_storage_get, generated::bpf_probe_read_kernel,
+        bpf_get_current_cgroup_id, bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_setsockopt,
+        bpf_sk_storage_delete, bpf_sk_storage_get, generated::bpf_probe_read_kernel,
     },
     macros::{btf_map, cgroup_sock_addr, sock_ops},
     programs::{SockAddrContext, SockOpsContext},
