@@ -10,6 +10,7 @@ credentials:
     env_vars: [OPENAI_API_KEY, CODEX_API_KEY]
     required: true
     auth: { style: bearer }
+    saved_login: codex
 
 endpoints:
   - { host: api.openai.com, port: 443, protocol: rest, access: read-write }

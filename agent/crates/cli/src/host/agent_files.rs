@@ -1,9 +1,6 @@
 //! Sets a coding agent up in the sandbox's home, as its profile says.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::{fs, path::Path};
 
 use keyfence_provider::profile::{CodingAgent, HomePath};
 use keyfence_sandbox::{HOME, protocol::Content};
@@ -26,8 +23,9 @@ pub fn add(sharing: &mut Sharing, agent: &CodingAgent) {
         sharing.added.furnish(inside(path), Content::Initial(text.replace(WORKSPACE, &quoted)));
     }
     for pattern in agent.share.iter().map(HomePath::relative) {
-        let (on_host, usual) =
-            moved(agent, pattern).unwrap_or((sharing.home.clone(), Path::new("")));
+        let (on_host, usual) = agent
+            .moved(pattern, &person::variable)
+            .unwrap_or((sharing.home.clone(), Path::new("")));
         let rest = pattern.strip_prefix(usual).unwrap_or(pattern);
         for path in beneath(&on_host, &rest.to_string_lossy()) {
             // What starts with a dot is the agent's own, and it will want to write it.
@@ -42,14 +40,6 @@ pub fn add(sharing: &mut Sharing, agent: &CodingAgent) {
             }
         }
     }
-}
-
-/// Where a variable has put the folder that `path` is in, and that folder's usual place.
-fn moved<'a>(agent: &'a CodingAgent, path: &Path) -> Option<(PathBuf, &'a Path)> {
-    let (variable, usual) =
-        agent.moved_by.iter().find(|(_, usual)| path.starts_with(usual.relative()))?;
-    Some((PathBuf::from(person::variable(variable)?), usual.relative()))
-        .filter(|(folder, _)| folder.is_absolute())
 }
 
 /// Grants a path, and all that the links beneath it lead to. Returns whether it could.

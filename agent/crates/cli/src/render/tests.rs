@@ -42,6 +42,7 @@ fn types_are_listed_by_category() {
         claude       Claude Code (coding CLI)                endpoints: 2
         claude-sso   Claude Code with a Claude login         endpoints: 2   deny: 1
         codex        OpenAI Codex (coding CLI)               endpoints: 2
+        codex-sso    Codex with a ChatGPT login              endpoints: 2
         nvidia       NVIDIA AI endpoints                     endpoints: 2
         ollama       Ollama model server on this host        endpoints: 1
         openai       OpenAI API (GPT models)                 endpoints: 1

@@ -1,6 +1,6 @@
 //! What a coding agent needs in its home to start without questions.
 
-use std::path::{Component, Path};
+use std::path::{Component, Path, PathBuf};
 
 use indexmap::IndexMap;
 use schemars::JsonSchema;
@@ -27,6 +27,21 @@ pub struct CodingAgent {
     /// Files to write where the home has none. `{workspace}` stands for that folder in double quotes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub initial: IndexMap<HomePath, String>,
+}
+
+impl CodingAgent {
+    /// Where a variable has put the folder that `path` is in, and that folder's usual place. That
+    /// place and `path` are relative to the home.
+    pub fn moved(
+        &self,
+        path: &Path,
+        env: &dyn Fn(&str) -> Option<String>,
+    ) -> Option<(PathBuf, &Path)> {
+        let (variable, usual) =
+            self.moved_by.iter().find(|(_, usual)| path.starts_with(usual.relative()))?;
+        Some((PathBuf::from(env(variable)?), usual.relative()))
+            .filter(|(folder, _)| folder.is_absolute())
+    }
 }
 
 /// A path that starts with `~/`.

@@ -16,6 +16,7 @@ const SOURCES: &[(&str, &str)] = sources![
     "claude",
     "claude-sso",
     "codex",
+    "codex-sso",
     "nvidia",
     "ollama",
     "openai",

@@ -33,6 +33,9 @@ pub struct Credential {
     pub saved_login: Option<SavedLogin>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub refresh: Option<Refresh>,
+    /// Takes its value from another credential's token.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub claim: Option<Claim>,
 
     /// The flat spelling of `auth.style`, with `fill: placeholder`.
     #[serde(default, skip_serializing)]
@@ -49,6 +52,17 @@ pub struct Credential {
 #[serde(rename_all = "snake_case")]
 pub enum SavedLogin {
     Gh,
+    Codex,
+}
+
+/// One claim of a JSON Web Token.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Claim {
+    /// The name of the credential that is the token.
+    pub of: String,
+    /// The keys that lead to the claim.
+    pub path: Vec<String>,
 }
 
 /// Where a credential goes in a request.

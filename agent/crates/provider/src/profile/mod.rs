@@ -18,7 +18,7 @@ use std::path::Path;
 pub use agent::{CodingAgent, HomePath};
 pub use check::Warning;
 pub(crate) use check::is_name;
-pub use credential::{Auth, Credential, Fill, OnConflict, SavedLogin, Style};
+pub use credential::{Auth, Claim, Credential, Fill, OnConflict, SavedLogin, Style};
 use indexmap::IndexMap;
 use keyfence_policy::document::{self, Document};
 use keyfence_policy::{Binary, Ca, Endpoint, Entry, HostPattern};

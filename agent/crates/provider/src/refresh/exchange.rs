@@ -11,7 +11,7 @@ use super::source::replace_refresh_token;
 use super::{service_account, sts};
 use crate::profile::{Grant, material};
 use crate::secret::Secret;
-use crate::stored::{Provider, Renewable, after, check_value};
+use crate::stored::{Provider, Renewable, after, check_value, claims};
 
 const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 
@@ -46,7 +46,9 @@ pub(crate) async fn exchange(
             next.edit(index, |state| replace_refresh_token(state, &token));
         }
         scopes = tokens.scopes;
-        (vec![(index, tokens.access)], tokens.expires_in.map(|life| after(now, life)))
+        // A claimed expiry that has passed says only that the two clocks disagree.
+        let claimed = claims::expiry(&tokens.access).filter(|expiry| *expiry > now);
+        (vec![(index, tokens.access)], tokens.expires_in.map(|life| after(now, life)).or(claimed))
     };
     for (index, value) in values {
         check_value(of.credential, &value).map_err(|problem| RefreshError::Malformed {

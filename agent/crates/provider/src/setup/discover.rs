@@ -8,7 +8,7 @@ use keyfence_policy::document;
 use serde::Deserialize;
 
 use crate::profile::{
-    Config, Credential, Grant, Profile, SavedLogin, Strategy, expand_home, material,
+    CodingAgent, Config, Credential, Grant, Profile, SavedLogin, Strategy, expand_home, material,
 };
 use crate::secret::Secret;
 use crate::stored::{Inputs, LoginFile, LoginFileError, ProviderError};
@@ -63,7 +63,8 @@ pub fn discover(
     read: &dyn Fn(&Path) -> io::Result<Vec<u8>>,
 ) -> Result<Discovery, ProviderError> {
     let profile = profile.configured(config)?;
-    let mut search = Search { home, env, read, result: Discovery::default() };
+    let agent = profile.agent.as_ref();
+    let mut search = Search { home, agent, env, read, result: Discovery::default() };
     let wanted = |credential: &&Credential| {
         let listed = profile.discovery.as_ref().map(|discovery| &discovery.credentials);
         credential.strategy() != Strategy::External
@@ -73,9 +74,16 @@ pub fn discover(
         search.material(credential)?;
         let found = search.login_file(credential)?
             || search.variables(&credential.name, &credential.env_vars);
-        if !found && credential.saved_login == Some(SavedLogin::Gh) {
-            let host = profile.env.get("GH_HOST").map_or("github.com", String::as_str);
-            search.gh_login(credential, host)?;
+        match credential.saved_login.filter(|_| !found) {
+            Some(SavedLogin::Gh) => {
+                let host = profile.env.get("GH_HOST").map_or("github.com", String::as_str);
+                search.gh_login(credential, host)?;
+            }
+            // The saved key is OpenAI's, and not for a server of the user's own.
+            Some(SavedLogin::Codex) if !profile.env.contains_key("OPENAI_BASE_URL") => {
+                search.codex_key(credential)?;
+            }
+            _ => {}
         }
     }
     Ok(search.result)
@@ -83,6 +91,7 @@ pub fn discover(
 
 struct Search<'a> {
     home: &'a Path,
+    agent: Option<&'a CodingAgent>,
     env: &'a dyn Fn(&str) -> Option<String>,
     read: &'a dyn Fn(&Path) -> io::Result<Vec<u8>>,
     result: Discovery,
@@ -104,6 +113,16 @@ impl Search<'_> {
 
     fn keep(&mut self, key: &str, value: Secret, origin: String) {
         self.result.found.push(Found { key: key.to_owned(), value, origin });
+    }
+
+    /// Expands `~`, and follows a variable that moves a coding agent's folder.
+    fn locate(&self, path: &str) -> PathBuf {
+        let moved = || {
+            let within = Path::new(path.strip_prefix("~/")?);
+            let (folder, usual) = self.agent?.moved(within, self.env)?;
+            Some(folder.join(within.strip_prefix(usual).ok()?))
+        };
+        moved().unwrap_or_else(|| expand_home(path, self.home))
     }
 
     fn file(&mut self, path: &Path) -> Result<Option<Vec<u8>>, LoginFileError> {
@@ -130,7 +149,7 @@ impl Search<'_> {
 
     fn login_file(&mut self, credential: &Credential) -> Result<bool, LoginFileError> {
         let Some(source) = credential.source() else { return Ok(false) };
-        let path = expand_home(source, self.home);
+        let path = self.locate(source);
         let Some(bytes) = self.file(&path)? else { return Ok(false) };
         let within = credential.refresh.as_ref().and_then(|refresh| refresh.source_path.as_deref());
         let found = LoginFile::parse(&path, within, &bytes)?.is_some();
@@ -138,6 +157,27 @@ impl Search<'_> {
             self.result.logins.push(FoundLogin { credential: credential.name.clone(), path });
         }
         Ok(found)
+    }
+
+    fn codex_key(&mut self, credential: &Credential) -> Result<(), LoginFileError> {
+        #[derive(Deserialize)]
+        struct Saved {
+            auth_mode: Option<String>,
+            #[serde(rename = "OPENAI_API_KEY")]
+            key: Option<Secret>,
+        }
+
+        let path = self.locate("~/.codex/auth.json");
+        let Some(bytes) = self.file(&path)? else { return Ok(()) };
+        let saved: Saved = serde_json::from_slice(&bytes).map_err(|error| {
+            LoginFileError::new(&path, format!("is malformed at line {}", error.line()))
+        })?;
+        // A subscription login may leave a key there too, which Codex does not use.
+        let is_used = saved.auth_mode.is_none_or(|mode| mode == "apikey");
+        if let Some(key) = saved.key.filter(|key| is_used && !key.expose().is_empty()) {
+            self.keep(&credential.name, key, path.display().to_string());
+        }
+        Ok(())
     }
 
     fn gh_login(&mut self, credential: &Credential, host: &str) -> Result<(), LoginFileError> {

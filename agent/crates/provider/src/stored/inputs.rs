@@ -178,6 +178,9 @@ impl Provider {
         if credential.strategy() == Strategy::External {
             return Err(refused(key, "is read from its `token_file`, and cannot be given here"));
         }
+        if let Some(claim) = &credential.claim {
+            return Err(refused(key, &format!("is read from {}, and cannot be given", claim.of)));
+        }
         let value = Secret::new(value.expose().trim());
         check_value(credential, &value).map_err(|problem| refused(key, problem))?;
         if let Some((owner, name)) = self.role_key(index) {

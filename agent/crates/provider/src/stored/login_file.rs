@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use serde_json::{Map, Value};
 
-use super::expiry;
+use super::{claims, expiry};
 use crate::secret::Secret;
 
 const REFRESH_TOKEN: &[&str] = &["refreshToken", "refresh_token", "refresh"];
@@ -76,10 +76,11 @@ impl LoginFile {
             expiry::from_json(value)
                 .ok_or_else(|| malformed(format!("has an `{name}` that is not a time")))
         });
+        let access_token = text(ACCESS_TOKEN)?;
         Ok(Some(Self {
             refresh_token,
-            access_token: text(ACCESS_TOKEN)?,
-            expires_at: expires_at.transpose()?,
+            expires_at: expires_at.transpose()?.or_else(|| claims::expiry(access_token.as_ref()?)),
+            access_token,
             client_id: text(CLIENT_ID)?,
             client_secret: text(CLIENT_SECRET)?,
             scopes: field(login, SCOPES).map(|(_, scopes)| scope_list(scopes)).unwrap_or_default(),

@@ -1,6 +1,7 @@
 //! A user's stored credentials: a [`Provider`] as plain data, how input becomes one, and how it
 //! is written to the store and summarised.
 
+pub(crate) mod claims;
 mod config;
 mod error;
 pub(crate) mod expiry;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use keyfence_policy::Entry;
 
+use super::claims;
 use super::state::{Renewable, State};
 use crate::profile::{Config, Credential, Grant, Profile, Strategy, material};
 use crate::secret::Secret;
@@ -48,8 +49,16 @@ impl Provider {
         self.states.get(index)
     }
 
+    /// Credentials that are claims of this one follow it.
     pub(crate) fn edit(&mut self, index: usize, change: impl FnOnce(&mut State)) {
         self.states.get_mut(index).map(change);
+        let Some((edited, state)) = self.credentials().nth(index) else { return };
+        let (name, token) = (edited.name.clone(), state.value.clone());
+        for (credential, state) in self.profile.credentials.iter().zip(&mut self.states) {
+            if let Some(claim) = credential.claim.as_ref().filter(|claim| claim.of == name) {
+                state.value = token.as_ref().and_then(|token| claims::text(token, &claim.path));
+            }
+        }
     }
 
     pub(crate) fn record_scopes(&mut self, scopes: &[String]) {

@@ -69,3 +69,37 @@ fn a_malformed_file_is_an_error_that_quotes_none_of_it() {
     let error = search("github", "", &[], &[(HOSTS, "github.com: gho_s3cr3t")]).unwrap_err();
     assert_eq!(error.to_string(), format!("the login file {HOSTS} is malformed at line 1"));
 }
+
+#[test]
+fn a_variable_that_moves_an_agents_folder_moves_its_login() {
+    for (id, variable, path, text) in [
+        (
+            "claude-sso",
+            "CLAUDE_CONFIG_DIR",
+            "/else/.credentials.json",
+            r#"{"claudeAiOauth":{"refreshToken":"r"}}"#,
+        ),
+        ("codex-sso", "CODEX_HOME", "/else/auth.json", r#"{"tokens":{"refresh_token":"r"}}"#),
+    ] {
+        let found = search(id, "", &[(variable, "/else")], &[(path, text)]).unwrap();
+        assert_eq!(found.logins[0].path, Path::new(path));
+        assert_eq!(search(id, "", &[], &[(path, text)]).unwrap().logins, []);
+    }
+}
+
+#[test]
+fn codexs_saved_key_is_taken_only_if_codex_uses_it_and_only_for_openai() {
+    let keys = |config, text| {
+        let found = search("codex", config, &[("CODEX_HOME", "/c")], &[("/c/auth.json", text)]);
+        found.map(|found| found.found.len()).map_err(|error| error.to_string())
+    };
+    let saved = r#"{"auth_mode":"apikey","OPENAI_API_KEY":"sk-1"}"#;
+    assert_eq!(keys("", saved), Ok(1));
+    assert_eq!(keys("", r#"{"OPENAI_API_KEY":"sk-1"}"#), Ok(1));
+    assert_eq!(keys("", r#"{"auth_mode":"chatgpt","OPENAI_API_KEY":"sk-1"}"#), Ok(0));
+    assert_eq!(keys("--host=gpu.example.com", saved), Ok(0));
+    assert_eq!(
+        keys("", r#""sk-1""#).unwrap_err(),
+        "the login file /c/auth.json is malformed at line 1"
+    );
+}

@@ -130,3 +130,23 @@ async fn a_login_that_the_profile_cannot_do_says_what_is_missing() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_chatgpt_login_is_made_as_codex_makes_it_and_yields_the_account_too() {
+    let claims = json!({"https://api.openai.com/auth": {"chatgpt_account_id": "account-1"}});
+    let access = format!("e30.{}.signature", URL_SAFE_NO_PAD.encode(claims.to_string()));
+    let world =
+        World::serving(move |_| reply(200, json!({"access_token": access, "refresh_token": "r"})));
+    let profile = builtin("codex-sso");
+    let provider = Provider::new("p", profile, &Inputs::default()).unwrap();
+    let login = BrowserLogin::start(&provider, BrowserLogin::port(profile), &*world).await.unwrap();
+    let asked = query(&login);
+    assert_eq!(asked["redirect_uri"], "http://localhost:1455/auth/callback");
+
+    let back = format!("/auth/callback?code=c&state={}", asked["state"]);
+    let mut inputs = Inputs::default();
+    inputs.credentials.push(login.finish(&back, &*world).await.unwrap());
+    let created = create("p", profile, &inputs, true, world.host()).await.unwrap();
+    let held = Vec::from_iter(created.report.provider.credentials.iter().map(|held| &held.name));
+    assert_eq!(held, ["oauth_token", "account_id"]);
+}

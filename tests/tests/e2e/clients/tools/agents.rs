@@ -2,8 +2,11 @@
 
 use std::fs;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use keyfence_tests::mock::reply;
 use keyfence_tests::{Agent, Command, Mock, Output, Upstream, requires_clients};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::installs::{self, CLAUDE, CODEX, NVM_NODE, package};
 use super::models::{ANSWER, anthropic, openai};
@@ -32,6 +35,10 @@ impl Stage {
             }
             _ => Mock::tls(["api.openai.com"]).respond(|request| openai(request, TOOL_CALL)),
         };
+        Self::with(api, name, prefix)
+    }
+
+    fn with(api: Mock, name: &str, prefix: &str) -> Self {
         let agent = start_offline(Agent::for_developer().upstream(&api));
         installs::npm_global(&agent, prefix, name);
         let path = installs::search_path(&agent, &[&format!("{prefix}/bin")]);
@@ -123,10 +130,12 @@ fn run_asks_for_codexs_key_and_codex_then_asks_nothing() {
     stage
         .agent
         .sh("git init -q; mkdir ~/.codex; echo 'Always answer in limericks.' >~/.codex/AGENTS.md");
-    stage.launch("run", &["codex"]).run().exit_code(125).stderr_has("set $OPENAI_API_KEY");
+    let nothing = stage.launch("run", &["codex"]).run().exit_code(125);
+    nothing.stderr_has("set $OPENAI_API_KEY").stderr_has("--type codex-sso --login");
 
     let tmux = Tmux::start_from(&stage.agent, stage.agent.on_host("tmux").env("PATH", &stage.path));
     tmux.enter(&format!("keyfence run --name dev --env API=api.openai.com codex '{PROMPT}'"));
+    tmux.shows("2. Log in: Codex with a ChatGPT login");
     tmux.shows("Which one?");
     tmux.enter("1");
     tmux.shows("OPENAI_API_KEY (");
@@ -135,4 +144,80 @@ fn run_asks_for_codexs_key_and_codex_then_asks_nothing() {
     assert!(stage.was_sent(TOOL_RESULT) && stage.was_sent("Always answer in limericks."));
     assert!(stage.api.last_request().mentions(SECRET));
     assert_eq!(stage.agent.ok("logs dev --denied").stdout, "");
+}
+
+#[test]
+fn run_finds_the_key_that_codex_saved_where_codex_home_says() {
+    requires_clients!(root, "curl", "node", package(CODEX));
+    let stage = Stage::new(CODEX, "tools/npm");
+    stage.agent.sh("git init -q; mkdir ~/moved");
+    let moved = stage.agent.account().home().join("moved");
+    let save = stage.agent.on_host("sh").args(["-c", "printenv KEY | codex login --with-api-key"]);
+    save.env("KEY", SECRET).env("CODEX_HOME", &moved).env("PATH", &stage.path).run().success();
+    let run = stage.launch("run", &["codex", "exec", PROMPT]).env("CODEX_HOME", &moved);
+    assert_eq!(stage.check(run.run()), "");
+}
+
+/// Tokens as OpenAI issues them. Each one ends in `SECRET` and its generation.
+fn chatgpt_tokens(generation: u32) -> Value {
+    let claims = json!({
+        "exp": 4_000_000_000_u64,
+        "https://api.openai.com/auth": { "chatgpt_account_id": "account-7", "chatgpt_plan_type": "pro" },
+    });
+    let claims = URL_SAFE_NO_PAD.encode(claims.to_string());
+    json!({
+        "id_token": format!("e30.{claims}.id-{SECRET}-{generation}"),
+        "access_token": format!("e30.{claims}.access-{SECRET}-{generation}"),
+        "refresh_token": format!("refresh-{SECRET}-{generation}"),
+    })
+}
+
+#[test]
+fn run_finds_codexs_chatgpt_login_and_shares_it_with_the_hosts_codex() {
+    requires_clients!(root, "curl", "node", "tmux", package(CODEX));
+    let api =
+        Mock::tls(["chatgpt.com", "auth.openai.com"]).respond(|request| match request.path() {
+            "/oauth/token" => {
+                let is_offered =
+                    |n| request.mentions(&format!("refresh_token=refresh-{SECRET}-{n}"));
+                reply::json(200, &chatgpt_tokens((1..9).find(|n| is_offered(*n)).unwrap() + 1))
+            }
+            "/backend-api/codex/responses" => openai(request, "cat ~/.codex/auth.json; env"),
+            _ => reply::json(404, &json!({})),
+        });
+    let stage = Stage::with(api, CODEX, "tools/npm");
+    let mut login =
+        json!({ "auth_mode": "chatgpt", "OPENAI_API_KEY": null, "tokens": chatgpt_tokens(1) });
+    login["tokens"]["account_id"] = "account-7".into();
+    stage.agent.sh(&format!("git init -q; mkdir ~/.codex; echo '{login}' >~/.codex/auth.json"));
+    let was_called_with = |generation| {
+        let mut requests = stage.api.take_requests();
+        requests.retain(|request| request.path() != "/oauth/token");
+        assert!(requests.iter().all(|request| !request.text().contains(SECRET)));
+        // In a terminal Codex also has the model name the thread, with no tool to run.
+        let result = requests.iter().find(|request| request.text().contains("id_token")).unwrap();
+        let token =
+            format!("Bearer {}", chatgpt_tokens(generation)["access_token"].as_str().unwrap());
+        assert_eq!(result.header("authorization"), Some(&*token));
+        assert_eq!(result.header("chatgpt-account-id"), Some("account-7"));
+        assert_eq!(stage.agent.ok("logs dev --denied").stdout, "");
+    };
+
+    // The mock cannot read zstd.
+    let plain = "--disable=enable_request_compression";
+    let once = stage.launch("run", &["codex", "exec", plain, PROMPT]).run();
+    once.success().stdout_has(ANSWER).never_shows(SECRET).never_shows("risk:");
+    // Making the provider has tried a refresh.
+    was_called_with(2);
+
+    stage.agent.ok("provider rotate codex-sso");
+    let saved: Value = stage.agent.sh("cat ~/.codex/auth.json").parse().unwrap();
+    assert_eq!(saved["tokens"]["refresh_token"], chatgpt_tokens(3)["refresh_token"]);
+    let status = stage.agent.on_host("sh").args(["-c", "codex login status"]);
+    status.env("PATH", &stage.path).run().success().stderr_has("ChatGPT");
+
+    let tmux = Tmux::start_from(&stage.agent, stage.agent.on_host("tmux").env("PATH", &stage.path));
+    tmux.enter(&format!("keyfence run --name dev codex {plain} '{PROMPT}'"));
+    tmux.shows(ANSWER);
+    was_called_with(3);
 }

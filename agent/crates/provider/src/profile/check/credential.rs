@@ -31,6 +31,14 @@ impl Checker<'_> {
         if let Some(refresh) = &credential.refresh {
             self.refresh(&format!("{at}/refresh"), refresh)?;
         }
+        if let Some(claim) = &credential.claim {
+            let at = &format!("{at}/claim");
+            let mut earlier = profile.credentials.iter().take_while(|other| other.name != *name);
+            let is_known = earlier.any(|other| other.name == claim.of && other.claim.is_none());
+            self.require(is_known, at, "`of` must name an earlier credential that is no claim")?;
+            let is_bare = credential.refresh.is_none() && !credential.required;
+            self.require(is_bare, at, "a claim cannot have `refresh` or be `required`")?;
+        }
         self.warn_if(
             credential.auth.is_none() && credential.env_vars.is_empty(),
             at,
@@ -57,6 +65,7 @@ impl Checker<'_> {
             ("placeholder", credential.placeholder.is_some()),
             ("saved_login", credential.saved_login.is_some()),
             ("refresh", credential.refresh.is_some()),
+            ("claim", credential.claim.is_some()),
         ] {
             let problem = format_args!("a client certificate cannot have `{key}`");
             self.require(!is_set, &format!("{at}/{key}"), problem)?;
