@@ -48,7 +48,7 @@ pub trait Line {
     async fn write(&mut self, bytes: Bytes, is_last: bool) -> Result<(), Error>;
     /// Fails if the visit cannot go on.
     async fn commit(&mut self, fault: Fault) -> Result<(), Error>;
-    /// Whether this fault, before a reply has begun, says that the request was not processed.
+    /// Whether this fault says that the request was not processed.
     fn disowns(fault: Fault) -> bool;
 }
 
@@ -102,6 +102,8 @@ impl Book {
             line.write(reply.split_to(bytes.min(reply.len().saturating_sub(1))), false).await?;
             // Time for what has been written to leave, which a reset would take with it.
             tokio::time::sleep(PAUSE / 10).await;
+            // If the head has not left after all, the reset is all that the client sees.
+            self.visits.lock()[number].disowned = L::disowns(fault);
             line.commit(fault).await?;
         }
         line.write(reply, true).await

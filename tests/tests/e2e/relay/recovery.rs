@@ -1,6 +1,6 @@
 //! Connections that go silent are given up, and quiet ones are not.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use keyfence_tests::mock::{Link, reply};
 use keyfence_tests::{Agent, Command, Mock, requires};
@@ -67,10 +67,12 @@ fn a_silent_http2_connection_is_replaced_while_quiet_ones_live_on() {
     hasty.read_line();
 
     links.iter().for_each(Link::fall_silent);
+    let began = Instant::now();
     hasty.write("\n");
     client.write("get.test GET,post.test POST\npost.test POST\n");
     assert_eq!(client.read_line(), "200 'ok',silent");
     assert_eq!(client.read_line(), "200 'ok'");
+    println!("requests worked again after {:.1?}", began.elapsed());
     assert_eq!((links[0].connections(), origins[1].requests().len()), (2, 2));
     hasty.wait().success();
 

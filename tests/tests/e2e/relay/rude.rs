@@ -37,9 +37,12 @@ fn round(agent: &Agent, origin: &Rude, name: &str, version: &str, seed: u64) {
         config.push(lines);
         plan.push((path, length, upload));
     }
-    let config = agent.work_file("requests", config.join("next\n"));
-    let output =
-        agent.exec("dev", [CURL, "-s", "--parallel", "--parallel-max", "8", "-K", &config]).run();
+    // Not `--parallel`: with several streams on a connection, curl 7.88 overlooks some resets.
+    // `clients::origins::node` has a client that does not.
+    for (number, part) in config.chunks(REQUESTS / 8).enumerate() {
+        agent.work_file(&format!("part-{number}"), part.join("next\n"));
+    }
+    let output = agent.shell("dev", "for part in part-*; do curl -s -K $part & done; wait").run();
     assert_eq!(output.stdout.lines().count(), REQUESTS, "every request ends: {output}");
 
     let (all, mut whole) = (origin.visits(), 0);
@@ -47,7 +50,7 @@ fn round(agent: &Agent, origin: &Rude, name: &str, version: &str, seed: u64) {
         let [number, exit, status] = Vec::from_iter(line.split(' '))[..] else { panic!("{line}") };
         let (path, length, upload) = &plan[number.parse::<usize>().unwrap()];
         let visits: Vec<&Visit> = all.iter().filter(|visit| visit.path == *path).collect();
-        let story = format!("seed {seed}, curl says {line}: {visits:#?}");
+        let story = format!("seed {seed}, curl says {line}: {visits:?}");
 
         // The one exception: a GET whose kept connection ended before any answer.
         let taken = visits.iter().filter(|visit| !visit.disowned).count();
