@@ -75,7 +75,7 @@
 - name: provider-owner
   guarantee: privilege
   edits:
-    - file: agent/crates/daemon/src/providers/mod.rs
+    - file: agent/crates/daemon/src/agent.rs
       text: held.get(&(owner, name.to_owned()))
       replacement: held.values().find(|held| held.live.name() == name)
   tests: [containment::privilege::a_member_of_the_group_has_only_their_own]
