@@ -2,12 +2,24 @@
 
 use std::{collections::HashSet, fs, net::TcpStream};
 
-use keyfence_tests::{Command, eventually, requires_clients};
+use keyfence_tests::{Command, Running, eventually, requires_clients};
 use nix::sys::signal::Signal;
 
 use super::with_origins;
 
 const REQUESTS: usize = 600;
+
+/// Is asked to stop, even when the test fails: killing it would leave its workers behind.
+struct Nginx(Running);
+
+impl Drop for Nginx {
+    fn drop(&mut self) {
+        if self.0.is_running() {
+            self.0.signal(Signal::SIGTERM);
+            eventually("nginx has stopped", || !self.0.is_running());
+        }
+    }
+}
 
 #[test]
 fn nginx_reloads_under_load_and_no_request_is_doubled_or_needlessly_lost() {
@@ -15,7 +27,7 @@ fn nginx_reloads_under_load_and_no_request_is_doubled_or_needlessly_lost() {
     with_origins(&["old.origin.test", "new.origin.test"], |agent, _| {
         let config = agent.file("nginx.conf", include_str!("nginx.conf"));
         let command = Command::new("nginx").args(["-e", "stderr", "-c", &config, "-p"]);
-        let mut nginx = command.arg(agent.folder()).spawn();
+        let mut nginx = Nginx(command.arg(agent.folder()).spawn());
         eventually("nginx listens", || TcpStream::connect("127.0.0.1:8444").is_ok());
         let log = || fs::read_to_string(agent.folder().join("requests.log")).unwrap_or_default();
 
@@ -28,13 +40,12 @@ fn nginx_reloads_under_load_and_no_request_is_doubled_or_needlessly_lost() {
         eventually("the load has ended", || {
             let served = log().lines().count();
             if served > reloaded_at + 100 {
-                nginx.signal(Signal::SIGHUP);
+                nginx.0.signal(Signal::SIGHUP);
                 reloaded_at = served;
             }
             clients.iter_mut().all(|client| !client.is_running())
         });
-        nginx.signal(Signal::SIGTERM);
-        nginx.wait().success();
+        drop(nginx);
 
         let log = log();
         let (workers, paths): (HashSet<&str>, Vec<&str>) =
