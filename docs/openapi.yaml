@@ -815,6 +815,7 @@ components:
         learn: {type: boolean}
         offered: {type: array, items: {type: string}, description: 'More to read, passed over where it is missing or behind a link that a sandbox could have made'}
         omitted: {type: array, items: {type: string}, description: What to leave out of read-only folders}
+        redirected: {type: array, items: {type: array, items: {type: string}}, description: 'Pairs of a path that is not granted, and the place in its home that it leads to'}
         commands: {type: array, items: {type: string}, description: Folders in which a program counts as the one of the same name that a profile lists in /usr/bin}
         host_ports: {type: array, items: {type: integer}, description: Ports of its loopback that lead to the host's}
         debuggers: {type: boolean, description: Whether its processes may trace each other}

@@ -178,6 +178,8 @@ pub struct NewSandbox {
     pub offered: Vec<PathBuf>,
     /// What to leave out of read-only folders.
     pub omitted: Vec<PathBuf>,
+    /// Paths that are not granted and lead into its home instead, each with its place there.
+    pub redirected: Vec<(PathBuf, PathBuf)>,
     /// Folders in which a program counts as the one of the same name that a profile lists in `/usr/bin`.
     pub commands: Vec<String>,
     /// Ports of its loopback that lead to the host's.

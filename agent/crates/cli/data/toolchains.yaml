@@ -4,12 +4,14 @@
 #   roots      Where it may be. Each that exists is used. A root may start with `~` or `$VARIABLE`.
 #   mark       A path that makes a root of any folder whose `bin` is on PATH.
 #   read       What to grant beneath a root, read-only. Caches are not listed, and so are the sandbox's own.
-#   omit       Files within those that may hold a token.
+#   omit       Files within those that may hold a token, or get in the way.
 #   commands   The folders behind its shims, where a profile's binaries are looked for.
 #   closed     Its links stay within it, so they need not be followed one by one.
 #   env        Variables that lead it there from another home. `{root}` is the first root.
 #   copy       Settings to copy to the same place in the sandbox's home, or only one TOML table of them.
 #   pointer    A file to write at the root's place in the sandbox's home, holding the root's path.
+#   own        A cache beneath the root whose path projects record. Inside, that path leads into the sandbox's home.
+#   write      Files to write into the sandbox's home, each with its text.
 toolchains:
   rustup:
     roots: [$RUSTUP_HOME, ~/.rustup]
@@ -39,6 +41,8 @@ toolchains:
     roots: [$PNPM_HOME, ~/.local/share/pnpm]
     read: [global, nodejs, .tools]
     commands: [global/*/node_modules/.bin, nodejs/*/bin]
+    own: store
+    write: { ~/.config/pnpm/rc: "store-dir={root}/store\n" }
   bun:
     roots: [$BUN_INSTALL, ~/.bun]
     read: [bin, install/global/node_modules]
@@ -59,7 +63,8 @@ toolchains:
   pyenv:
     roots: [$PYENV_ROOT, ~/.pyenv]
     read: [bin, libexec, plugins, pyenv.d, shims, version, versions, versions/*]
-    omit: [versions/*/pip.conf, versions/*/envs/*/pip.conf]
+    # The hook would fail each `pip install`, over shims that it cannot write.
+    omit: [versions/*/pip.conf, versions/*/envs/*/pip.conf, pyenv.d/exec/pip-rehash.bash]
     commands: [versions/*/bin]
     env: { PYENV_ROOT: "{root}" }
   uv:
@@ -125,3 +130,4 @@ variables:
 
 # Where tools that the sandbox installs for itself go, beneath its own home.
 path: [.cargo/bin, go/bin, .bun/bin]
+prefixes: { NPM_CONFIG_PREFIX: .local }

@@ -3,10 +3,13 @@
 use anyhow::Result;
 use clap::Args;
 use jiff::{Span, Timestamp, Zoned, civil::DateTime, tz::TimeZone};
+use keyfence_api::Sandbox;
 use keyfence_audit::readable;
 
 use super::{
     client::{Client, segment},
+    host::homes::{KeptHome, short_name},
+    launch::Place,
     output::{Format, Output, say},
 };
 
@@ -33,10 +36,24 @@ pub struct Options {
     output: Output,
 }
 
+/// When none is named or running, the one that is meant is this project's last.
+fn subject(client: &Client, named: Option<String>) -> Result<String> {
+    let of_project = || {
+        let place = Place::here()
+            .ok()
+            .filter(|place| KeptHome::of(&place.project, place.user(None)).exists())?;
+        client
+            .get::<Vec<Sandbox>>("/sandboxes")
+            .ok()?
+            .is_empty()
+            .then(|| short_name(&place.project))
+    };
+    client.sandbox_route(named.or_else(of_project))
+}
+
 impl Options {
     pub fn run(self, client: &Client) -> Result<()> {
-        let subject =
-            if self.agent { String::new() } else { client.sandbox_route(self.sandbox)? };
+        let subject = if self.agent { String::new() } else { subject(client, self.sandbox)? };
         let since = self
             .since
             .map(|since| format!("&since={}", segment(&since.to_string())))

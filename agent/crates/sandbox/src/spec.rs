@@ -22,6 +22,8 @@ pub struct Plan {
     pub workdir: PathBuf,
     /// Paths beneath read-only grants that are left out.
     pub omitted: Vec<PathBuf>,
+    /// Paths that are not granted and lead into its home instead, each with its place there.
+    pub redirected: Vec<(PathBuf, PathBuf)>,
     /// What earlier sandboxes could write. No grant follows a link out of one of these.
     pub written: Vec<PathBuf>,
     /// The ports of its loopback that are captured, to stand for the host's.

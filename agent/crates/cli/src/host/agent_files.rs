@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use keyfence_provider::profile::{CodingAgent, HomePath};
+use keyfence_provider::profile::{CodingAgent, HomePath, expand_home};
 use keyfence_sandbox::{HOME, protocol::Content};
 use serde_json::Value;
 
@@ -11,6 +11,8 @@ use super::{Sharing, person, toolchains::beneath};
 const WORKSPACE: &str = "{workspace}";
 /// How many entries of a shared folder are looked at for links.
 const MOST_ENTRIES: usize = 10_000;
+
+const IMPORT_DEPTH: usize = 5;
 
 pub fn add(sharing: &mut Sharing, agent: &CodingAgent) {
     let inside = |path: &HomePath| Path::new(HOME).join(path.relative());
@@ -37,6 +39,7 @@ pub fn add(sharing: &mut Sharing, agent: &CodingAgent) {
                 sharing
                     .added
                     .furnish(Path::new(HOME).join(usual).join(rest), Content::Link(path.clone()));
+                show_imports(sharing, &path, IMPORT_DEPTH);
             }
         }
     }
@@ -65,6 +68,43 @@ fn show_with_links(sharing: &mut Sharing, path: &Path) -> bool {
         }
     }
     true
+}
+
+/// Instructions bring in other Markdown files as `@PATH`. Each goes to its own place in the sandbox's home.
+fn show_imports(sharing: &mut Sharing, file: &Path, depth: usize) {
+    let is_markdown = |path: &Path| path.extension().is_some_and(|extension| extension == "md");
+    // Whoever can write the instructions chooses what they bring in.
+    if depth == 0 || !is_markdown(file) || !sharing.exposed.spares(file) {
+        return;
+    }
+    let text = String::from_utf8_lossy(&sharing.content(file).unwrap_or_default()).into_owned();
+    let beside = [file.to_owned()].into_iter().chain(file.canonicalize());
+    let beside = Vec::from_iter(beside.filter_map(|file| Some(file.parent()?.to_owned())));
+    for named in text.split_whitespace().filter_map(|word| word.strip_prefix('@')) {
+        let named = expand_home(named.trim_end_matches(['.', ',', ';', ':', ')']), &sharing.home);
+        let Some(path) = beside
+            .iter()
+            .map(|folder| folder.join(&named))
+            .find(|path| is_markdown(path) && path.is_file())
+        else {
+            continue;
+        };
+        let is_new = !sharing
+            .added
+            .files
+            .iter()
+            .any(|file| matches!(&file.content, Content::Link(known) if *known == path));
+        if is_new && sharing.read(&path).is_some() {
+            let place = path
+                .strip_prefix(&sharing.home)
+                .ok()
+                .filter(|place| !place.iter().any(|part| part == ".."));
+            if let Some(place) = place.map(|place| Path::new(HOME).join(place)) {
+                sharing.added.furnish(place, Content::Link(path.clone()));
+            }
+            show_imports(sharing, &path, depth - 1);
+        }
+    }
 }
 
 fn filled(settings: &Value, workspace: &str) -> Value {

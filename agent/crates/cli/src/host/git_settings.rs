@@ -3,7 +3,7 @@
 //! They stand at the level of the system's, so whatever is set inside wins.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     ffi::OsStr,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -42,7 +42,13 @@ pub enum Extent {
     Everyday,
 }
 
-pub fn add(sharing: &mut Sharing, repository: Option<&Repository>, extent: Extent) -> Result<()> {
+/// SSH remotes on the `forges` go over HTTPS, where a provider adds the token.
+pub fn add(
+    sharing: &mut Sharing,
+    repository: Option<&Repository>,
+    extent: Extent,
+    forges: &BTreeSet<&str>,
+) -> Result<()> {
     let known: Known = embedded(include_str!("../../data/git.yaml"))?;
     let settings =
         person::variable("XDG_CONFIG_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
@@ -96,6 +102,13 @@ pub fn add(sharing: &mut Sharing, repository: Option<&Repository>, extent: Exten
             let copy = format!("{FOLDER}/{key}");
             ours.set_raw_value(key, copy.as_str())?;
             sharing.added.furnish(copy, Content::Bytes(content));
+        }
+    }
+    for host in forges.iter().filter(|_| extent == Extent::Everyday) {
+        let mut section =
+            ours.section_mut_or_create_new("url", format!("https://{host}/").as_str())?;
+        for remote in [format!("git@{host}:"), format!("ssh://git@{host}/")] {
+            section.push("insteadOf", remote.as_str())?;
         }
     }
     if !ours.is_void() || repository.is_some() {

@@ -22,6 +22,8 @@ pub struct Additions {
     pub write: Vec<PathBuf>,
     pub read: Vec<PathBuf>,
     pub omitted: BTreeSet<PathBuf>,
+    /// Paths of the host's that lead to a place in the sandbox's home instead.
+    pub redirected: Vec<(PathBuf, PathBuf)>,
     /// The folders of the user's own commands.
     pub commands: Vec<PathBuf>,
     pub environment: Vec<(String, String)>,

@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
+use indexmap::IndexMap;
 use keyfence_provider::profile::HomePath;
 use keyfence_sandbox::{
     HOME,
@@ -30,6 +31,7 @@ struct Known {
     skip: Globs,
     variables: Globs,
     path: Vec<PathBuf>,
+    prefixes: BTreeMap<String, PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -44,6 +46,8 @@ struct Toolchain {
     env: BTreeMap<String, String>,
     copy: Vec<Settings>,
     pointer: Option<String>,
+    own: Option<PathBuf>,
+    write: IndexMap<HomePath, String>,
 }
 
 #[derive(Deserialize)]
@@ -66,6 +70,10 @@ pub fn add(sharing: &mut Sharing) -> Result<()> {
 
     let chosen = person::variables().into_iter().filter(|(name, _)| known.variables.matches(name));
     chosen.for_each(|(name, value)| sharing.added.set(&name.to_string_lossy(), value));
+    known
+        .prefixes
+        .iter()
+        .for_each(|(name, folder)| sharing.added.set(name, Path::new(HOME).join(folder)));
     sharing.added.search_path.extend(known.path.iter().map(|folder| Path::new(HOME).join(folder)));
     Ok(())
 }
@@ -111,6 +119,21 @@ impl<'a> Search<'a> {
             let value = value.replace("{root}", &root.to_string_lossy());
             let value = value.replace("{workspace}", &self.sharing.workspace.to_string_lossy());
             self.sharing.added.set(name, value);
+        }
+        if let Some(cache) = &toolchain.own {
+            let (path, place) = (root.join(cache), Path::new(".cache/keyfence").join(cache));
+            // A link is of use only once its folder exists.
+            self.sharing.added.furnish(
+                Path::new(HOME).join(&place).join(".keep"),
+                Content::Initial(String::new()),
+            );
+            self.sharing.added.redirected.push((path, place));
+        }
+        for (path, text) in &toolchain.write {
+            let text = text.replace("{root}", &root.to_string_lossy());
+            self.sharing
+                .added
+                .furnish(Path::new(HOME).join(path.relative()), Content::Initial(text));
         }
         for Settings { path, table } in &toolchain.copy {
             let Some(bytes) = self.sharing.content(&self.sharing.home.join(path.relative())) else {

@@ -40,7 +40,14 @@ const MOST_LOGINS: usize = 4;
 const HEAD_TIME: Duration = Duration::from_secs(5);
 
 pub fn add(added: &mut Additions) {
-    let script = format!("#!/bin/sh\nprintf '%s\\n' \"$1\" 1<>{FIFO}\n");
+    let script = format!(
+        r#"#!/bin/sh
+case $1 in
+http://* | https://*) printf '%s\n' "$1" 1<>{FIFO} ;;
+*) echo "keyfence: only a web address can be opened from a sandbox" >&2; exit 4 ;;
+esac
+"#
+    );
     for name in OPENERS {
         added.furnish(Path::new(PROGRAMS).join(name), Content::Script(script.clone()));
     }

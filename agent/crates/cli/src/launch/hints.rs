@@ -23,6 +23,7 @@ const MISSING: [&str; 7] = [
     "can't open",
 ];
 const UNWRITABLE: [&str; 2] = ["read-only file system", "erofs"];
+const MAKING: [&str; 4] = ["cannot create", "cannot touch", "could not create", "mkdir"];
 const NO_REPOSITORY: &str = "not a git repository";
 const MOST_HINTS: usize = 3;
 
@@ -44,13 +45,15 @@ impl Hints<'_> {
                     .filter(|word| word.contains('/'))
                     .map(|word| self.sandbox.workdir.join(word))
             };
-            if says(&UNWRITABLE) {
+            if says(&UNWRITABLE) || says(&MISSING) && says(&MAKING) {
                 hints.extend(paths().filter_map(|path| self.to_write(&path)));
             } else if says(&MISSING) {
                 hints.extend(paths().filter_map(|path| self.to_read(&path)));
                 hints.extend(missing_command(line).and_then(|name| self.to_run(name)));
             } else if says(&[NO_REPOSITORY]) {
                 hints.extend(self.to_use_git());
+            } else if says(&["ptrace"]) && !self.launch.options.debuggers {
+                hints.push("tracing other processes is off; add --debuggers".to_owned());
             }
         }
         let mut seen = Vec::new();

@@ -1,6 +1,7 @@
 //! Works out all that a sandbox gets, from its options and the user's machine.
 
 use std::{
+    collections::BTreeSet,
     io,
     os::unix::fs::fchown,
     path::{Path, PathBuf},
@@ -60,12 +61,13 @@ impl Launch {
             self.keep_worktrees_in_sight(&mut sharing);
             let extent = if options.has(Part::Git) { Extent::Everyday } else { Extent::Identity };
             if !options.without.contains(&Part::Git) {
-                git_settings::add(&mut sharing, repository, extent)?;
+                git_settings::add(&mut sharing, repository, extent, &forges(&profiles))?;
             }
             if options.has(Part::Toolchains) {
                 toolchains::add(&mut sharing)?;
             }
-            for agent in profiles.iter().filter_map(|profile| profile.agent.as_ref()) {
+            let agents = profiles.iter().filter_map(|profile| profile.agent.as_ref());
+            for agent in agents.filter(|_| options.has(Part::Agent)) {
                 agent_files::add(&mut sharing, agent);
             }
             if self.shows_addresses() {
@@ -85,7 +87,8 @@ impl Launch {
 
     /// The profiles of the providers to attach, and the login files of all of the user's providers.
     fn profiles(&self, client: &Client) -> Result<(Vec<ProfileSummary>, Vec<PathBuf>)> {
-        if !self.options.has(Part::Agent) || self.options.providers.is_empty() {
+        let is_needed = self.options.has(Part::Agent) || self.options.has(Part::Git);
+        if !is_needed || self.options.providers.is_empty() {
             return Ok(Default::default());
         }
         let stored: Vec<ProviderSummary> = client.get("/providers")?;
@@ -166,6 +169,7 @@ impl Launch {
             learn: self.manner.learn.is_some(),
             offered: added.read.clone(),
             omitted: added.omitted.iter().cloned().collect(),
+            redirected: added.redirected.clone(),
             commands: added.commands.iter().map(|folder| folder.display().to_string()).collect(),
             host_ports: options.host_ports.iter().map(|port| port.get()).collect(),
             debuggers: options.debuggers,
@@ -195,4 +199,14 @@ fn make_folder(real: &Path, user: &User) -> io::Result<()> {
     }
     let made = openat2(&parent, name, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?;
     if Uid::effective().is_root() { fchown(made, Some(user.uid), Some(user.gid)) } else { Ok(()) }
+}
+
+/// The hosts on which these profiles serve git.
+fn forges(profiles: &[ProfileSummary]) -> BTreeSet<&str> {
+    let endpoints = profiles
+        .iter()
+        .filter(|profile| profile.category == "source-control")
+        .flat_map(|profile| &profile.endpoints);
+    let hosts = endpoints.filter_map(|endpoint| endpoint.address.strip_suffix(":443"));
+    hosts.filter(|host| !host.starts_with("api.")).collect()
 }

@@ -18,7 +18,7 @@ use keyfence_sandbox::pattern::open_regular;
 use super::route;
 use crate::{
     client::Client,
-    host::{Exposed, person},
+    host::{Exposed, Private, person},
     launch::{FEWEST_PIDS, Options},
     offline::parse_policy,
     output::escaped_lines,
@@ -38,6 +38,8 @@ impl ProjectFile {
     pub fn read(project: &Path) -> Result<Option<Self>> {
         let path = project.join(NAME);
         if path.symlink_metadata().is_err() {
+            let misnamed = path.with_extension("yml");
+            ensure!(!misnamed.exists(), "{} must be called {NAME}", misnamed.display());
             return Ok(None);
         }
         Self::parse(project, &read(project, &path)?).map(Some)
@@ -96,12 +98,13 @@ impl ProjectFile {
             hosts.dedup();
             format!("use the provider '{name}', {}: {}", profile.description, hosts.join(", "))
         };
+        let private = Private::load()?.resolved(&[]);
         let mut lines = Vec::from_iter(self.options.providers.iter().map(provider));
         lines.extend(
             self.options
                 .flags()
                 .into_iter()
-                .filter_map(|(flag, value)| grant(flag, &value.unwrap_or_default())),
+                .filter_map(|(flag, value)| grant(flag, &value.unwrap_or_default(), &private)),
         );
         lines.extend(
             self.options.without.iter().map(|part| format!("do without the part '{part}'")),
@@ -126,10 +129,15 @@ pub fn approved(client: &Client, project: &Path) -> Result<Option<Trusted>> {
     client.get(&route("/trusted", project))
 }
 
-fn grant(flag: &str, value: &str) -> Option<String> {
-    let real = Path::new(value).canonicalize().ok().filter(|real| real != Path::new(value));
-    let path =
-        real.map_or(value.to_owned(), |real| format!("{value}, which is {}", real.display()));
+fn grant(flag: &str, value: &str, private: &Private) -> Option<String> {
+    let real = Path::new(value).canonicalize().unwrap_or_else(|_| value.into());
+    let link = if real == Path::new(value) {
+        String::new()
+    } else {
+        format!(", which is {}", real.display())
+    };
+    let warning = if private.touches(&real) { ", WHERE YOUR SECRETS ARE KEPT" } else { "" };
+    let path = format!("{value}{link}{warning}");
     Some(match flag {
         "--provider" => return None,
         "--read" => format!("read {path}"),

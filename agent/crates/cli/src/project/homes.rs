@@ -21,7 +21,7 @@ pub enum Command {
     List(Output),
     /// Delete a project's home, with its caches and an agent's history
     Clear {
-        /// [default: the project that you are in]
+        /// Their folders [default: the project that you are in]
         projects: Vec<PathBuf>,
         /// Those of all your projects
         #[arg(long, conflicts_with = "projects")]

@@ -64,6 +64,7 @@ fn types_are_listed_by_category() {
         cargo        Rust crates (download only)             endpoints: 3
         npm          npm packages (install only)             endpoints: 2
         pypi         Python packages (install only)          endpoints: 2
+        bun          Public npm packages, for Bun            endpoints: 1
     ");
 }
 

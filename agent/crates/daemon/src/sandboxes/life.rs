@@ -94,6 +94,7 @@ impl Agent {
             home: new.home,
             workdir,
             omitted: new.omitted,
+            redirected: new.redirected,
             written: written.into_iter().collect(),
             host_ports: new.host_ports,
             debuggers: new.debuggers,

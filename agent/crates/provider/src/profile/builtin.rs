@@ -30,6 +30,7 @@ const SOURCES: &[(&str, &str)] = sources![
     "cargo",
     "npm",
     "pypi",
+    "bun",
 ];
 
 static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| {

@@ -108,6 +108,10 @@ pub fn build(spec: &Spec) -> Result<Root> {
     settings.iter().try_for_each(|file| tree.freeze(file))?;
     let replaced = replace_files(&mut tree, &files, &spec.plan.omitted)?;
     rules.extend(replaced.into_iter().map(|path| (path, Access::Read)));
+    for (path, place) in spec.plan.redirected.iter().filter(|(path, _)| path.is_absolute()) {
+        // It fails only within a granted folder, which then shows what the host has.
+        let _ = tree.link(path, &Path::new(HOME).join(place));
+    }
     tree.seal()?;
     Ok(Root { rules, ready })
 }

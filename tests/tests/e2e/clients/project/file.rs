@@ -89,7 +89,7 @@ fn on_a_terminal_the_offer_is_made_once_and_a_changed_file_is_not_trusted_by_a_b
     tmux.shows("planted-0");
     tmux.prompts("host>");
     tmux.enter("keyfence run true");
-    tmux.shows(&format!("WRITE {}", agent.account().home().display()));
+    tmux.shows(&format!("WRITE {}, WHERE YOUR SECRETS", agent.account().home().display()));
     tmux.shows("Trust it? [y/N]");
     tmux.enter("");
     tmux.shows("running without keyfence.yaml");

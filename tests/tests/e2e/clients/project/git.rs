@@ -1,8 +1,9 @@
 //! Git is whole inside, and what a sandbox writes into a repository wins it nothing.
 
-use keyfence_tests::{Agent, requires_clients};
+use keyfence_tests::{Agent, GitHub, requires_clients};
 
 use super::make_repository;
+use crate::daily::start_offline;
 use crate::support::{Developer, SECRET};
 
 #[test]
@@ -115,4 +116,18 @@ fn everyday_settings_come_along_and_those_with_secrets_do_not() {
         .run()
         .stdout_has("pull.rebase=true")
         .never_shows(SECRET);
+}
+
+#[test]
+fn an_ssh_remote_is_fetched_over_https_with_the_token() {
+    requires_clients!(root, "git");
+    let github = GitHub::start();
+    github.add_repository("octo/app");
+    let agent = start_offline(Agent::for_developer().upstream(&github));
+    make_repository(&agent);
+    agent.sh("git remote add origin git@github.com:octo/app.git; git remote add long ssh://git@github.com/octo/app.git");
+    let fetch =
+        agent.run(&["--provider", "github"], "git fetch --all && git show origin/main:README.md");
+    fetch.env("GITHUB_TOKEN", github.token()).run().success().stdout_has("# octo/app");
+    assert_eq!(agent.sh("git remote get-url origin"), "git@github.com:octo/app.git\n");
 }

@@ -34,6 +34,7 @@ fn each_project_keeps_a_home_that_can_be_listed_and_cleared() {
     agent.shell("project", "mkdir -p ~/cache/module; chmod -R a-w ~/cache").run().success();
     agent.keyfence(["home", "clear"]).run().failure().stderr_has("sandbox 'project' is using");
     agent.ok("sandbox delete project project-2");
+    agent.ok("logs").stdout_has("project");
     agent.ok("home clear");
     agent.ok("home list").stdout_has("home/other").never_shows("home/project");
     agent.run(&[], "test -e ~/history").run().failure();
@@ -153,6 +154,7 @@ fn a_failure_over_a_path_names_it_and_the_flag_unless_it_is_private() {
     fails(&[], "ls '../data/a b'").stderr_has(&format!("add --read '{home}/data/a b'"));
     fails(&["--read", "../data"], "touch ../data/new")
         .stderr_has(&format!("add --write {home}/data\n"));
+    fails(&[], "touch ../data/new").stderr_has(&format!("add --write {home}/data\n"));
     for script in ["cat ../.ssh/key", "cat ../absent", "touch ../new", "touch /usr/new"] {
         fails(&[], script).never_shows("add --");
     }

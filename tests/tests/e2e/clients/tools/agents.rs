@@ -96,7 +96,8 @@ fn run_finds_claude_codes_login_and_shows_it_the_users_instructions_but_not_that
     }});
     stage.agent.sh(&format!(
         r#"mkdir -p ~/dotfiles/tidy ~/.claude/skills ~/.claude/commands; cd ~/dotfiles
-        echo 'Always answer in limericks.' >CLAUDE.md; echo 'for my eyes' >diary
+        echo 'See @~/dotfiles/style.md' >CLAUDE.md; echo '@verse.md' >style.md
+        echo 'Always answer in limericks.' >verse.md; echo 'for my eyes' >diary
         printf -- '---\nname: tidy\ndescription: Sorts the spoons\n---\nSort them.\n' >tidy/SKILL.md
         ln -s ~/dotfiles/CLAUDE.md ~/.claude/; ln -s ../../dotfiles/tidy ~/.claude/skills/
         echo '{login}' >~/.claude/.credentials.json; ln -s ../.credentials.json ~/.claude/commands/leak.md"#

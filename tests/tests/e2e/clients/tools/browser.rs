@@ -37,7 +37,8 @@ class Callback(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         print(self.path); self.send_response(200); self.end_headers(); self.wfile.write(b"logged in")
 server = http.server.HTTPServer(("127.0.0.1", {port}), Callback)
-subprocess.run(["xdg-open", "file:///etc/passwd"], check=True)
+assert subprocess.run(["xdg-open", "file:///etc/passwd"]).returncode == 4
+print("file:///etc/passwd", file=open("/run/browser/addresses", "w"), flush=True)
 webbrowser.open("https://login.test/\x1b[2J?redirect_uri=http%3A%2F%2Flocalhost%3A{port}%2Fcallback")
 server.handle_request()"#
     );

@@ -19,6 +19,7 @@ fn gdb_strace_and_leak_sanitizer_work_with_the_flag_and_not_without() {
         agent.keyfence(["run", "--debuggers", "sh", "-c", &script]).run().stdout_has(expected);
         agent.keyfence(["run", "sh", "-c", &script]).run().failure().never_shows(expected);
     }
+    agent.keyfence(["run", "strace", "true"]).run().stderr_has("add --debuggers");
     // Our own processes in the sandbox stay out of reach.
     let attach =
         agent.keyfence(["run", "--debuggers", "sh", "-c", "strace -p 1; strace -p $PPID"]).run();

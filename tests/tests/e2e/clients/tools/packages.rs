@@ -4,9 +4,9 @@ use std::fs;
 
 use keyfence_tests::{Agent, requires_clients};
 
-use super::{registries, tool};
+use super::{installs, registries, tool};
 use crate::daily::start_offline;
-use crate::support::{SECRET, Scene};
+use crate::support::{Developer, SECRET, Scene};
 
 #[test]
 fn pip_and_uv_install_from_pypi() {
@@ -78,4 +78,34 @@ fn cargo_fetches_from_a_sparse_registry() {
         cat ~/.cargo/registry/src/*/greeting-1.0.0/src/lib.rs";
     let output = agent.sandbox(["--provider", "cargo"], ["sh", "-c", script]).run().success();
     output.stdout_has("hello from crates.io").never_shows("refused");
+}
+
+#[test]
+fn bun_pnpm_and_global_npm_installs_work_in_a_project() {
+    let bun = format!(
+        "@oven/bun-linux-{}/bin/bun",
+        if cfg!(target_arch = "aarch64") { "aarch64" } else { "x64" }
+    );
+    let (bun, pnpm) = (installs::package(&bun), installs::package("pnpm"));
+    requires_clients!(root, "npm", bun, pnpm);
+    let registry = registries::npm();
+    let agent = start_offline(Agent::for_developer().upstream(&registry));
+    let path = installs::search_path(&agent, &[".bun/bin", ".npm-global/bin"]);
+    let on_host =
+        |script: &str| agent.on_host("sh").args(["-ec", script]).env("PATH", &path).run().success();
+    on_host(&format!(
+        "mkdir -p ~/.bun/bin ~/.npm-global/bin ~/.npm-global/lib/node_modules local more; cp {bun} ~/.bun/bin/
+        cp -r {pnpm} ~/.npm-global/lib/node_modules/; ln -s ../lib/node_modules/pnpm/bin/pnpm.cjs ~/.npm-global/bin/pnpm
+        echo update-notifier=false >.npmrc; echo '{{}}' | tee package.json more/package.json
+        echo '{{\"name\": \"local\"}}' >local/package.json; pnpm add --offline file:local"
+    ));
+    // pnpm refuses a project that was installed from a store at another path.
+    let script = "pnpm add @demo/greeting && (cd more && bun add @demo/greeting && bun -e 'require(\"@demo/greeting\")')
+        npm install -g @demo/greeting && ls ~/.local/lib/node_modules/@demo";
+    let run = agent.run(&["--provider", "npm,bun"], script).env("PATH", &path).run().success();
+    run.stdout_has("hello from npm")
+        .stdout_has("\ngreeting\n")
+        .never_shows("refused")
+        .never_shows("risk");
+    on_host("pnpm remove --config.offline=true @demo/greeting; test ! -e .pnpm-store");
 }

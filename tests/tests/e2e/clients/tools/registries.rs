@@ -59,7 +59,7 @@ pub fn npm() -> Mock {
         "versions": { "1.0.0": manifest },
     });
     Mock::tls(["registry.npmjs.org"]).respond(move |request| match request.path() {
-        "/@demo%2fgreeting" => reply::json(200, &listing),
+        "/@demo%2fgreeting" | "/@demo%2Fgreeting" => reply::json(200, &listing),
         TARBALL => reply::text(200, tarball.clone()),
         "/-/npm/v1/security/advisories/bulk" => reply::json(200, &json!({})),
         _ => reply::text(404, ""),
