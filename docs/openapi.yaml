@@ -640,6 +640,8 @@ components:
         deny_rules: {type: integer}
         inference: {type: [string, 'null'], description: The base URL behind inference.local}
         agent: {type: object, description: The profile's `agent` section}
+        levels: {type: array, items: {type: string}, description: Narrowest first}
+        run_level: {type: string, description: The level that `keyfence run` takes}
     EndpointSummary:
       type: object
       required: [address, access, protocol, enforcement, deny_rules]
@@ -885,6 +887,7 @@ components:
         workdir: {type: string}
         container_id: {type: [string, 'null']}
         providers: {type: array, items: {type: string}}
+        levels: {type: object, additionalProperties: {type: string}, description: The level of each provider that was attached as PROVIDER:LEVEL}
         routes: {type: array, items: {$ref: '#/components/schemas/Route'}}
         revision: {type: integer}
         writable: {type: array, items: {type: string}, description: The host paths that it can write}

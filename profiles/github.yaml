@@ -11,12 +11,36 @@ credentials:
     required: true
     auth: { style: bearer }
     saved_login: gh
+    endpoints: [api.github.com, github.com]
 
 endpoints:
   - host: api.github.com
     port: 443
     protocol: rest
-    access: read-write
+    rules:
+      - allow: { method: GET, path: /** }
+      - allow: { method: HEAD, path: /** }
+      - allow: { method: OPTIONS, path: /** }
+      - allow: { method: POST, path: /** }
+      - allow: { method: PUT, path: /** }
+      # Not a repository or an organisation itself: its default branch, visibility and base
+      # permission decide what its rules protect.
+      - allow: { method: PATCH, path: "/repos/*/*/?*/**" }
+      - allow: { method: PATCH, path: "/repositories/*/?*/**" }
+      - allow: { method: PATCH, path: "/orgs/*/?*/**" }
+      - allow: { method: PATCH, path: /enterprises/** }
+      - allow: { method: PATCH, path: /organizations/*/settings/** }
+      - allow: { method: PATCH, path: /teams/* }
+      - allow: { method: PATCH, path: /user }
+      - allow: { method: PATCH, path: /user/** }
+      - allow: { method: PATCH, path: /users/** }
+      - allow: { method: PATCH, path: /gists/** }
+      - allow: { method: PATCH, path: /notifications/** }
+      - allow: { method: DELETE, path: /repos/*/*/git/refs/heads/** }
+      - allow: { method: DELETE, path: /repos/*/*/issues/*/labels/* }
+      - allow: { method: DELETE, path: /repos/*/*/issues/*/assignees }
+      - allow: { method: DELETE, path: /repos/*/*/issues/**/reactions/* }
+      - allow: { method: DELETE, path: /repos/*/*/pulls/*/requested_reviewers }
     # GitHub serves each repository under its name and under its number.
     deny_rules:
       - { method: PUT, path: /repos/*/branches/*/protection/** }
@@ -39,6 +63,52 @@ endpoints:
       - { method: POST, path: /repositories/*/actions/runs/*/pending_deployments }
       - { method: "*", path: /orgs/*/rulesets/** }
       - { method: "*", path: /organizations/*/rulesets/** }
+      # Ways around those.
+      - { method: POST, path: /enterprises/*/rulesets/** }
+      - { method: PUT, path: /enterprises/*/rulesets/** }
+      - { method: POST, path: /repos*/branches/*/rename }
+      - { method: POST, path: /repos*/transfer }
+      - { method: POST, path: /repos*/actions/runs/*/deployment_protection_rule }
+      - { method: PUT, path: /repos/*/*/environments/* }
+      - { method: PUT, path: /repositories/*/environments/* }
+      - { method: POST, path: /repos*/environments/*/deployment* }
+      - { method: PUT, path: /*/actions/permissions/** }
+      - { method: POST, path: /*/actions/policies/** }
+      - { method: PUT, path: /*/actions/policies/** }
+      - { method: PATCH, path: /*/properties/** }
+      - { method: PUT, path: /org*/properties/** }
+      # Access for someone else, who could then do the same.
+      - { method: PUT, path: /repos*/collaborators/* }
+      - { method: PATCH, path: /repos*/invitations/* }
+      - { method: POST, path: /org*/invitations }
+      - { method: PUT, path: /org*/memberships/* }
+      - { method: PUT, path: /org*/organization-roles/** }
+      - { method: PUT, path: /org*/teams/** }
+      - { method: PUT, path: /teams/** }
+      - { method: PUT, path: /user/installations/** }
+      - { method: POST, path: /user/emails }
+      # They issue, reveal or register a credential.
+      - { method: POST, path: /app-manifests/** }
+      - { method: POST, path: /app/installations/*/access_tokens }
+      - { method: "*", path: /applications/** }
+      - { method: POST, path: /*/actions/runners/*-token }
+      - { method: POST, path: /*/actions/runners/generate-jitconfig }
+      - { method: "*", path: /*/actions/runners/downloads }
+      - { method: POST, path: /repos*/keys }
+      - { method: POST, path: /user/*keys }
+      - { method: POST, path: /org*/personal-access-token* }
+      - { method: POST, path: /org*/private-registries/** }
+      - { method: PATCH, path: /org*/private-registries/** }
+      - { method: PUT, path: /*/actions/secrets/** }
+      - { method: PUT, path: /*/agents/secrets/** }
+      - { method: PUT, path: /*/codespaces/secrets/** }
+      - { method: PUT, path: /*/dependabot/secrets/** }
+      - { method: "*", path: /*/secret-scanning/alerts/** }
+      - { method: POST, path: /*/hooks/** }
+      - { method: PATCH, path: /*/hooks/** }
+      - { method: POST, path: /repos*/codespaces }
+      - { method: "*", path: /user/codespaces/** }
+      - { method: PUT, path: /repos*/import }
   # gh does most of its work here, and mutations reach the same controls.
   - host: api.github.com
     port: 443
@@ -58,6 +128,21 @@ endpoints:
           - updateRepositoryRuleset
           - deleteRepositoryRuleset
           - approveDeployments
+          - createEnvironment
+          - updateEnvironment
+          - deleteEnvironment
+          - "*RepositoryCustomProperty*"
+          - updateTeamsRepository
+          - accessUserNamespaceRepository
+          - addEnterpriseOrganizationMember
+          - inviteEnterprise*
+          - updateEnterprise*
+          - transferEnterpriseOrganization
+          - "*EnterpriseIdentityProvider*"
+          - regenerateVerifiableDomainToken
+          - grant*MigratorRole
+          - createMigrationSource
+          - start*Migration
   - host: github.com
     port: 443
     protocol: rest
@@ -66,6 +151,114 @@ endpoints:
       - allow: { method: POST, path: /*/*/git-upload-pack }
       # To allow `git push`, uncomment:
       # - allow: { method: POST, path: /*/*/git-receive-pack }
+  # Where downloads are redirected to, with a signed URL. The token does not go there.
+  - { host: codeload.github.com, port: 443, protocol: rest, access: read-only }
+  - { host: release-assets.githubusercontent.com, port: 443, protocol: rest, access: read-only }
+
+levels:
+  read:
+    description: Reading, cloning and downloads
+    endpoints:
+      - host: api.github.com
+        port: 443
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: /** }
+          - allow: { method: HEAD, path: /** }
+      - host: api.github.com
+        port: 443
+        path: /graphql
+        protocol: graphql
+        rules:
+          - allow: { operation_type: query }
+      - host: github.com
+        port: 443
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: "**" }
+          - allow: { method: POST, path: /*/*/git-upload-pack }
+      - host: codeload.github.com
+        port: 443
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: /** }
+          - allow: { method: HEAD, path: /** }
+      - host: release-assets.githubusercontent.com
+        port: 443
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: /** }
+          - allow: { method: HEAD, path: /** }
+  contribute:
+    description: Also issues, comments, labels, and opening and editing pull requests
+    endpoints:
+      - host: api.github.com
+        port: 443
+        protocol: rest
+        rules:
+          - allow: { method: POST, path: /markdown }
+          - allow: { method: POST, path: /repos/*/*/issues }
+          - allow: { method: PATCH, path: /repos/*/*/issues/* }
+          - allow: { method: POST, path: /repos/*/*/issues/*/comments }
+          - allow: { method: PATCH, path: /repos/*/*/issues/comments/* }
+          - allow: { method: POST, path: /repos/*/*/issues/*/assignees }
+          - allow: { method: DELETE, path: /repos/*/*/issues/*/assignees }
+          - allow: { method: POST, path: /repos/*/*/issues/*/labels }
+          - allow: { method: PUT, path: /repos/*/*/issues/*/labels }
+          - allow: { method: DELETE, path: /repos/*/*/issues/*/labels/* }
+          - allow: { method: POST, path: /repos/*/*/issues/*/sub_issues }
+          - allow: { method: POST, path: /repos/*/*/issues/**/reactions }
+          - allow: { method: DELETE, path: /repos/*/*/issues/**/reactions/* }
+          - allow: { method: POST, path: /repos/*/*/labels }
+          - allow: { method: PATCH, path: /repos/*/*/labels/* }
+          - allow: { method: POST, path: /repos/*/*/commits/*/comments }
+          - allow: { method: POST, path: /repos/*/*/pulls }
+          - allow: { method: PATCH, path: /repos/*/*/pulls/* }
+          - allow: { method: POST, path: /repos/*/*/pulls/*/comments }
+          - allow: { method: POST, path: /repos/*/*/pulls/*/comments/*/replies }
+          - allow: { method: PATCH, path: /repos/*/*/pulls/comments/* }
+          - allow: { method: POST, path: /repos/*/*/pulls/comments/*/reactions }
+          - allow: { method: POST, path: /repos/*/*/pulls/*/requested_reviewers }
+          - allow: { method: DELETE, path: /repos/*/*/pulls/*/requested_reviewers }
+      - host: api.github.com
+        port: 443
+        path: /graphql
+        protocol: graphql
+        rules:
+          - allow:
+              operation_type: mutation
+              fields:
+                - createIssue
+                - updateIssue
+                - closeIssue
+                - reopenIssue
+                - addSubIssue
+                - removeSubIssue
+                - addComment
+                - updateIssueComment
+                - addDiscussionComment
+                - addReaction
+                - removeReaction
+                - createLabel
+                - updateLabel
+                - addLabelsToLabelable
+                - removeLabelsFromLabelable
+                - addAssigneesToAssignable
+                - removeAssigneesFromAssignable
+                - replaceActorsForAssignable
+                - createPullRequest
+                - updatePullRequest
+                - closePullRequest
+                - reopenPullRequest
+                - markPullRequestReadyForReview
+                - convertPullRequestToDraft
+                - requestReviews
+                - requestReviewsByLogin
+                - addPullRequestReviewThreadReply
+                - updatePullRequestReviewComment
+  write:
+    description: Also code, merges, releases and workflows
+run_level: contribute
 
 binaries:
   - /usr/bin/gh

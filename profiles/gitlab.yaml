@@ -25,17 +25,43 @@ endpoints:
     access: read-write
     # A project is named as `group%2Fproject`.
     allow_encoded_slash: true
+    # Each route also answers with a suffix such as `.json`.
     deny_rules:
-      - { method: POST, path: /api/v4/projects/*/merge_requests/*/approve }
-      - { method: POST, path: /api/v4/*/approval_rules/** }
-      - { method: PUT, path: /api/v4/*/approval_rules/** }
-      - { method: DELETE, path: /api/v4/*/approval_rules/** }
-      - { method: POST, path: /api/v4/*/protected_branches/** }
-      - { method: PATCH, path: /api/v4/*/protected_branches/** }
-      - { method: DELETE, path: /api/v4/*/protected_branches/** }
-      # Their replies hold a new token.
-      - { method: POST, path: /api/v4/*access_tokens/** }
-      - { method: POST, path: /api/v4/*/deploy_tokens }
+      - { method: POST, path: /api/v4/projects/*/merge_requests/*/approve* }
+      - { method: POST, path: /api/v4/projects/*/approvals* }
+      - { method: POST, path: /api/v4/*/approval_rules* }
+      - { method: PUT, path: /api/v4/*/approval_rules* }
+      - { method: DELETE, path: /api/v4/*/approval_rules* }
+      - { method: PUT, path: /api/v4/*/merge_request_approval_setting* }
+      - { method: POST, path: /api/v4/projects/*/deployments/*/approval* }
+      - { method: POST, path: /api/v4/*/protected_branches* }
+      - { method: PATCH, path: /api/v4/*/protected_branches* }
+      - { method: DELETE, path: /api/v4/*/protected_branches* }
+      - { method: PUT, path: /api/v4/projects/*/repository/branches/*/protect* }
+      - { method: PUT, path: /api/v4/projects/*/repository/branches/*/unprotect* }
+      - { method: POST, path: /api/v4/*/protected_environments* }
+      - { method: PUT, path: /api/v4/*/protected_environments* }
+      # Access for someone else, who could then do the same.
+      - { method: POST, path: /api/v4/*/members }
+      - { method: POST, path: /api/v4/*/members.* }
+      - { method: PUT, path: /api/v4/*/members/* }
+      - { method: POST, path: /api/v4/*/invitations* }
+      - { method: POST, path: /api/v4/*/share }
+      - { method: POST, path: /api/v4/*/share.* }
+      # They issue or register a credential.
+      - { method: POST, path: /api/v4/*access_tokens* }
+      - { method: POST, path: /api/v4/*/deploy_tokens* }
+      - { method: POST, path: /api/v4/users/*/impersonation_tokens* }
+      - { method: POST, path: /api/v4/*/deploy_keys* }
+      - { method: PUT, path: /api/v4/*/deploy_keys* }
+      - { method: POST, path: /api/v4/user*keys* }
+      - { method: POST, path: /api/v4/projects/*/triggers* }
+      - { method: PUT, path: /api/v4/projects/*/triggers* }
+      - { method: POST, path: /api/v4/runners* }
+      - { method: POST, path: /api/v4/user/runners* }
+      - { method: POST, path: /api/v4/*/runners/reset_* }
+      - { method: POST, path: /api/v4/*/cluster_agents/*/tokens* }
+      - { method: POST, path: /api/v4/applications* }
   - { host: gitlab.com, port: 443, path: /api/graphql, protocol: graphql, access: read-only }
   - host: gitlab.com
     port: 443
@@ -45,6 +71,59 @@ endpoints:
       - allow: { method: POST, path: /**/git-upload-pack }
       # To allow `git push`, uncomment:
       # - allow: { method: POST, path: /**/git-receive-pack }
+
+levels:
+  read:
+    description: Reading, cloning and downloads
+    endpoints:
+      - host: gitlab.com
+        port: 443
+        path: /api/v4/**
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: /api/v4/** }
+          - allow: { method: HEAD, path: /api/v4/** }
+      - host: gitlab.com
+        port: 443
+        path: /api/graphql
+        protocol: graphql
+        rules:
+          - allow: { operation_type: query }
+      - host: gitlab.com
+        port: 443
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: /**/info/refs }
+          - allow: { method: POST, path: /**/git-upload-pack }
+  contribute:
+    description: Also issues, comments, labels, and opening and editing merge requests
+    endpoints:
+      - host: gitlab.com
+        port: 443
+        path: /api/v4/**
+        protocol: rest
+        rules:
+          - allow: { method: POST, path: /api/v4/markdown }
+          - allow: { method: POST, path: /api/v4/projects/*/issues }
+          - allow: { method: PUT, path: /api/v4/projects/*/issues/* }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/notes }
+          - allow: { method: PUT, path: /api/v4/projects/*/issues/*/notes/* }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/discussions }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/discussions/*/notes }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/award_emoji }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests }
+          - allow: { method: PUT, path: /api/v4/projects/*/merge_requests/* }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/notes }
+          - allow: { method: PUT, path: /api/v4/projects/*/merge_requests/*/notes/* }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/discussions }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/discussions/*/notes }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/award_emoji }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/links }
+          - allow: { method: POST, path: /api/v4/projects/*/labels }
+          - allow: { method: PUT, path: /api/v4/projects/*/labels/* }
+  write:
+    description: Also code, merges, releases and pipelines
+run_level: contribute
 
 binaries:
   - /usr/bin/glab

@@ -19,10 +19,18 @@ endpoints:
   - host: api.telegram.org
     port: 443
     protocol: rest
-    access: read-write
+    # Where the path names no method, Telegram takes one from the query or the body.
+    rules:
+      - allow: { method: GET, path: "/bot*/[A-Za-z]*" }
+      - allow: { method: POST, path: "/bot*/[A-Za-z]*" }
+      - allow: { method: GET, path: "/bot*/test/[A-Za-z]*" }
+      - allow: { method: POST, path: "/bot*/test/[A-Za-z]*" }
+      - allow: { method: GET, path: /file/** }
+      - allow: { method: HEAD, path: /file/** }
     deny_rules:
       # A webhook would send the bot's messages to another server long after the sandbox ends.
       - { method: "*", path: /bot*/setWebhook }
+      - { method: "*", path: /bot**, query: { method: "**" } }
 
 # A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
 binaries:

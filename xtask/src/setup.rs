@@ -15,6 +15,7 @@ pub const VM: &str = include_str!("../packages/vm.txt");
 const TEST: &str = include_str!("../packages/test.txt");
 const PYTHON: &str = include_str!("../packages/python.txt");
 const NPM: &str = include_str!("../packages/npm.txt");
+const SPECS: &str = include_str!("../packages/specs.txt");
 
 /// Holds the Python and npm packages. It is outside the repository because a sandbox's user has
 /// to read it, and may not be able to enter a developer's home.
@@ -35,10 +36,12 @@ pub fn everything() -> Result<()> {
         command("/usr/bin/python3").args(["-m", "venv"]).arg(folder).run()?;
         command(folder.join("bin/pip")).args(["install", "--quiet"]).args(packages).run()
     })?;
-    tools("node", NPM, |folder, packages| {
+    let npm = |folder: &Path, packages: &[&str]| {
         let options = ["--save-exact", "--ignore-scripts", "--no-audit", "--no-fund", "--prefix"];
         command("npm").arg("install").args(options).arg(folder).args(packages).run()
-    })
+    };
+    tools("node", NPM, npm)?;
+    tools("specs", SPECS, npm)
 }
 
 /// Installs the Debian packages in these lists.

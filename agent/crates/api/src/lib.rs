@@ -234,6 +234,9 @@ pub struct Sandbox {
     pub workdir: PathBuf,
     pub container_id: Option<String>,
     pub providers: Vec<String>,
+    /// The level of each provider that is attached at one.
+    #[serde(default)]
+    pub levels: std::collections::BTreeMap<String, String>,
     pub routes: Vec<RouteSummary>,
     pub revision: u64,
     /// The host paths that it can write.
@@ -245,6 +248,17 @@ pub struct Sandbox {
     pub socket: PathBuf,
     /// For a command that starts now.
     pub environment: Environment,
+}
+
+impl Sandbox {
+    /// Its providers as `--provider` takes them.
+    pub fn attached(&self) -> Vec<String> {
+        let spell = |name: &String| match self.levels.get(name) {
+            Some(level) => format!("{name}:{level}"),
+            None => name.clone(),
+        };
+        self.providers.iter().map(spell).collect()
+    }
 }
 
 #[derive(Serialize, Deserialize)]

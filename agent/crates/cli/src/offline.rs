@@ -78,6 +78,9 @@ pub struct Files {
     /// A profile to treat as attached: a file, or a built-in type
     #[arg(long = "profile", value_name = "FILE")]
     profiles: Vec<PathBuf>,
+    /// The level of the profiles that have levels [default: all that they allow]
+    #[arg(long, requires = "profiles")]
+    level: Option<String>,
 }
 
 /// What is to be asked about.
@@ -85,6 +88,7 @@ pub struct Subject {
     pub layers: Layers,
     pub links: Links,
     setting: Setting,
+    wider: Vec<policy::Level>,
 }
 
 impl Files {
@@ -102,15 +106,21 @@ impl Files {
             .writable
             .extend(policy.filesystem.into_iter().flat_map(|filesystem| filesystem.read_write));
         let (mut layers, home) = (Layers::from_user(policy.network), person::own_home());
+        let (mut wider, mut has_levels) = (Vec::new(), false);
         for path in &self.profiles {
             let built_in = path.to_str().filter(|_| !path.exists()).and_then(builtin::get);
             let profile = built_in.cloned().map_or_else(|| read_profile(path), Ok)?;
             setting.credentials.extend(credential_scopes(&profile.id, &profile, &home, &[]));
-            let is_new =
-                layers.providers.insert(profile.id.clone(), profile.entry(&home)).is_none();
+            let level = self.level.as_deref().filter(|_| !profile.levels.is_empty());
+            has_levels |= level.is_some();
+            let whole = profile.entry(&home);
+            wider.extend(profile.levels_above(&profile.id, &whole, level));
+            let entry = profile.at_level(whole, level)?;
+            let is_new = layers.providers.insert(profile.id.clone(), entry).is_none();
             ensure!(is_new, "two of the profiles have the id '{}'", profile.id);
         }
-        Ok(Some(Subject { layers, links: Links::new(), setting }))
+        ensure!(has_levels || self.level.is_none(), "--level needs a profile that has levels");
+        Ok(Some(Subject { layers, links: Links::new(), setting, wider }))
     }
 }
 
@@ -157,7 +167,8 @@ pub struct Check {
 impl Check {
     pub fn run(self) -> Result<ExitCode> {
         let subject = self.files.load()?.context("name a file with --policy or --profile")?;
-        let engine = Engine::compile(&subject.layers, &Default::default(), &subject.links)?;
+        let Subject { layers, links, wider, .. } = &subject;
+        let engine = Engine::with_levels(layers, &Default::default(), links, wider)?;
         if let Some(batch) = &self.batch {
             return check_batch(&engine, batch).map(|()| ExitCode::SUCCESS);
         }
@@ -228,7 +239,7 @@ Examples:
   keyfence policy prove dev")]
 pub struct Prove {
     /// A running sandbox, instead of files
-    #[arg(conflicts_with_all = ["policy", "profiles"])]
+    #[arg(conflicts_with_all = ["policy", "profiles", "level"])]
     sandbox: Option<String>,
     #[command(flatten)]
     files: Files,
@@ -241,11 +252,11 @@ pub struct Prove {
 
 impl Prove {
     pub fn run(self, client: &Client) -> Result<ExitCode> {
-        let Subject { layers, links, setting } = match self.files.load()? {
-            Some(subject) => subject,
+        let (layers, links, setting) = match self.files.load()? {
+            Some(subject) => (subject.layers, subject.links, subject.setting),
             None => {
                 let view = super::policy::view(client, self.sandbox, false)?;
-                Subject { layers: view.layers, links: view.links, setting: view.setting }
+                (view.layers, view.links, view.setting)
             }
         };
         let (findings, otherwise) = match &self.against {

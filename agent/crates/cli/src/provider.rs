@@ -119,6 +119,7 @@ Examples:
 #[derive(clap::Args)]
 pub struct Attachment {
     sandbox: Option<String>,
+    /// To attach, PROVIDER:LEVEL picks a level, or changes it
     #[arg(long = "provider", required = true, value_delimiter = ',', value_name = "A,B")]
     providers: Vec<String>,
     /// Accepted for scripts: a change is always in force when the command returns
@@ -183,10 +184,14 @@ impl Command {
                 let route = client.sandbox_route(Some(name.clone()))?;
                 client.get::<keyfence_api::Sandbox>(&route)?;
                 create_missing(client, &providers)?;
-                for attached in client
-                    .post::<Vec<Attached>>(&format!("{route}/providers"), &Attach { providers })?
+                let attach = Attach { providers };
+                for attached in
+                    client.post::<Vec<Attached>>(&format!("{route}/providers"), &attach)?
                 {
                     show(&render::attached(&attached.provider, &name, &attached.environment));
+                }
+                for provider in attach.providers.iter().filter(|provider| provider.contains(':')) {
+                    say!("\nOnly what the level `{provider}` allows is in force.");
                 }
             }
             Self::Detach(Attachment { sandbox, providers, .. }) => {
@@ -286,7 +291,7 @@ pub fn create_missing(client: &Client, names: &[String]) -> Result<()> {
         Err(error) if code_of(&error) != Some("not_found") => Err(error),
         found => Ok(found.is_err()),
     };
-    for name in names {
+    for (name, _) in names.iter().map(|name| keyfence_provider::split_level(name)) {
         if !is_missing(route(name))? || is_missing(format!("/profiles/{}", segment(name)))? {
             continue;
         }

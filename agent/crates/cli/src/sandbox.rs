@@ -116,7 +116,7 @@ fn fields(sandbox: &Sandbox) -> [String; 6] {
     let account =
         |uid: u32| keyfence_sandbox::accounts::name(uid).unwrap_or_else(|| uid.to_string());
     let providers =
-        if sandbox.providers.is_empty() { "-".to_owned() } else { sandbox.providers.join(",") };
+        if sandbox.providers.is_empty() { "-".to_owned() } else { sandbox.attached().join(",") };
     let created = super::output::local_time(sandbox.created);
     [
         sandbox.name.clone(),

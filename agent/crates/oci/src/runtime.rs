@@ -137,7 +137,14 @@ fn prepare(paths: &Paths, settings: Result<Containers>, bundle: &Path) -> Result
         .filter(|name| !name.is_empty())
         .collect();
     let config_file = paths.config.display();
-    if let Some(name) = providers.iter().find(|name| !settings.providers.contains(name)) {
+    // One that is listed without a level may be taken at any.
+    let is_listed = |name: &String| {
+        settings
+            .providers
+            .iter()
+            .any(|listed| name == listed || name.starts_with(&format!("{listed}:")))
+    };
+    if let Some(name) = providers.iter().find(|name| !is_listed(name)) {
         bail!(
             "{PROVIDERS} names {name:?}, which `containers.providers` in {config_file} does not list"
         );

@@ -24,6 +24,14 @@ pub struct Layers {
     pub global: Option<Entries>,
 }
 
+/// What a provider's entry would be at a wider level than the one at which it is attached.
+#[derive(Clone, Debug)]
+pub struct Level {
+    pub provider: String,
+    pub name: String,
+    pub entry: Entry,
+}
+
 /// Where an entry came from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

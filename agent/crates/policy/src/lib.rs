@@ -54,7 +54,7 @@ pub use engine::{
 pub use flow::{Caller, Destination};
 pub use glob::{Dialect, Glob, Pattern};
 pub use invalid::Invalid;
-pub use layers::{Effective, Layer, Layers, Links, Origin, provider_entry_name};
+pub use layers::{Effective, Layer, Layers, Level, Links, Origin, provider_entry_name};
 pub use model::*;
 pub use request::Request;
 pub use update::Update;

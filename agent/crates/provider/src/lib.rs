@@ -24,7 +24,7 @@ pub use inject::{
     AttachError, Attachment, Credentials, Holder, INFERENCE_HOST, InferenceError, InjectError,
     InjectErrorKind, Injection, Route, RouteSummary, Routes, SandboxFiles, UpstreamTls,
 };
-pub use profile::{Config, Parsed, Profile};
+pub use profile::{Config, Parsed, Profile, split_level};
 pub use refresh::{
     BoxFuture, Clock, Health, Host, Http, LiveProvider, Observer, Reconfigured, RefreshError,
     RefreshEvent, RefreshOutcome, RefreshStatus, Refresher, SystemClock, Unreachable, UserFiles,

@@ -141,7 +141,7 @@ impl Launch {
 
     fn announce(&self, launched: &Launched, sharing: &Sharing) {
         if self.is_for_project && !self.manner.quiet {
-            let Sandbox { name, providers, writable, .. } = &launched.sandbox;
+            let Sandbox { name, writable, .. } = &launched.sandbox;
             let home = self.home().and_then(|home| home.canonicalize().ok());
             let folders = writable.iter().filter(|folder| Some(*folder) != home.as_ref());
             let folders = Vec::from_iter(folders.map(|folder| folder.display().to_string()));
@@ -151,7 +151,7 @@ impl Launch {
             notice(format_args!(
                 "sandbox '{name}' can write {}. Providers: {}",
                 or(&folders, "only its home"),
-                or(providers, "none")
+                or(&launched.sandbox.attached(), "none")
             ));
         }
         report_launch(launched, self.manner.quiet || self.is_for_project);

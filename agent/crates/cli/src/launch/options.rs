@@ -23,7 +23,7 @@ pub struct Options {
     /// The sandbox's name
     #[arg(long)]
     pub name: Option<String>,
-    /// Providers to attach. A type's name makes one from your existing credentials
+    /// Providers to attach, each as NAME or NAME:LEVEL. A type's name makes one from your existing credentials
     #[arg(long = "provider", value_delimiter = ',', value_name = "A,B")]
     #[serde(alias = "provider")]
     pub providers: Vec<String>,
@@ -141,7 +141,7 @@ impl Options {
         let still_without = base.without.into_iter().filter(|part| !self.with.contains(part));
         Self {
             name: self.name.or(base.name),
-            providers: both(base.providers, self.providers),
+            providers: providers_over(base.providers, self.providers),
             policy: self.policy.or(base.policy),
             user: self.user.or(base.user),
             read: both(base.read, self.read),
@@ -194,4 +194,16 @@ impl Options {
 
 fn word(value: &impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+/// Of two mentions of a provider ours wins, unless only the other names a level.
+fn providers_over(mut base: Vec<String>, ours: Vec<String>) -> Vec<String> {
+    let mut added = Vec::new();
+    for provider in ours {
+        let (name, level) = keyfence_provider::split_level(&provider);
+        let theirs =
+            base.extract_if(.., |other| keyfence_provider::split_level(other).0 == name).last();
+        added.push(theirs.filter(|_| level.is_none()).unwrap_or(provider));
+    }
+    [base, added].concat()
 }

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use keyfence_api::{Access, NewSandbox};
-use keyfence_provider::{ProfileSummary, ProviderSummary};
+use keyfence_provider::{ProfileSummary, ProviderSummary, split_level};
 use keyfence_sandbox::{User, accounts, cgroup::Limits};
 use nix::unistd::Uid;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, mkdirat, openat2};
@@ -93,7 +93,7 @@ impl Launch {
         }
         let stored: Vec<ProviderSummary> = client.get("/providers")?;
         let mut profiles = Vec::new();
-        for name in &self.options.providers {
+        for (name, _) in self.options.providers.iter().map(|name| split_level(name)) {
             match stored.iter().find(|provider| provider.name == *name) {
                 Some(provider) => profiles.push(provider.profile.clone()),
                 None => profiles.extend(

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use keyfence_provider::{Profile, ProfileSummary, ProviderSummary};
+use keyfence_provider::{Profile, ProfileSummary, ProviderSummary, split_level};
 
 use crate::{
     client::Client,
@@ -29,11 +29,11 @@ pub fn provider_for(
         return Ok(None);
     }
     let stored: Vec<ProviderSummary> = client.get("/providers")?;
-    let is_for_it = |name: &String| match stored.iter().find(|provider| provider.name == *name) {
+    let is_for_it = |name: &str| match stored.iter().find(|provider| provider.name == *name) {
         Some(provider) => is_its(&provider.profile),
         None => kinds.iter().any(|kind| kind.id == *name),
     };
-    if given.iter().any(is_for_it) {
+    if given.iter().any(|text| is_for_it(split_level(text).0)) {
         return Ok(None);
     }
     if let Some(name) = among_stored(&kinds, &stored)? {

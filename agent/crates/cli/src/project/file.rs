@@ -12,7 +12,7 @@ use keyfence_policy::{
     Policy,
     document::{self, Document},
 };
-use keyfence_provider::{ProfileSummary, ProviderSummary, profile::expand_home};
+use keyfence_provider::profile::expand_home;
 use keyfence_sandbox::pattern::open_regular;
 
 use super::route;
@@ -80,16 +80,10 @@ impl ProjectFile {
 
     /// All that it grants, in plain words.
     pub fn describe(&self, client: &Client) -> Result<String> {
-        let (stored, profiles): (Vec<ProviderSummary>, Vec<ProfileSummary>) =
-            (client.get("/providers")?, client.get("/profiles")?);
+        let known = super::providers::Known::ask(client)?;
         let provider = |name: &String| {
-            let of_stored = stored
-                .iter()
-                .find(|provider| provider.name == *name)
-                .map(|provider| &provider.profile);
-            let Some(profile) =
-                of_stored.or_else(|| profiles.iter().find(|profile| profile.id == *name))
-            else {
+            let name = known.with_level(name);
+            let Some(profile) = known.profile(&name) else {
                 return format!("use your provider '{name}', which does not exist yet");
             };
             let mut hosts = Vec::from_iter(

@@ -4,6 +4,7 @@ mod agent;
 mod file;
 pub mod homes;
 pub mod init;
+mod providers;
 pub mod run;
 pub mod trust;
 

@@ -10,6 +10,7 @@ use super::{
     file::{self, NAME, ProjectFile},
     init::Proposal,
     project_here,
+    providers::Known,
 };
 use crate::{
     client::Client,
@@ -52,6 +53,8 @@ impl Run {
                 agent::provider_for(client, program.as_ref(), &options.providers, !manner.dry_run)?;
             options.providers.splice(..0, chosen);
         }
+        let known = Known::ask(client)?;
+        options.providers.iter_mut().for_each(|provider| *provider = known.with_level(provider));
         Launch::new(options, policy, manner, command, place)?.for_project().run(client)
     }
 

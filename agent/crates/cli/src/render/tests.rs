@@ -48,12 +48,12 @@ fn types_are_listed_by_category() {
         openai       OpenAI API (GPT models)                 endpoints: 1
 
       SOURCE CONTROL
-        github       GitHub API and Git operations           endpoints: 3   deny: 21
-        gitlab       GitLab API and Git operations           endpoints: 3   deny: 9
+        github       GitHub API and Git operations           endpoints: 5   deny: 64
+        gitlab       GitLab API and Git operations           endpoints: 3   deny: 33
 
       MESSAGING
         slack        Slack messaging                         endpoints: 2
-        telegram     Telegram Bot API                        endpoints: 1   deny: 1
+        telegram     Telegram Bot API                        endpoints: 1   deny: 2
         discord      Discord Bot API                         endpoints: 4
 
       CLOUD
@@ -85,9 +85,9 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     Created provider 'ci-github' (type: github)
 
     Credentials:  GITHUB_TOKEN ............f456  (verified)
-    Endpoints:    api.github.com:443 (read-write), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules)
+    Endpoints:    api.github.com:443 (21 allow rules), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules), codeload.github.com:443 (read-only), release-assets.githubusercontent.com:443 (read-only)
     Binaries:     /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
-    Deny rules:   21 safety rules
+    Deny rules:   64 safety rules
 
     Sandboxes using this provider will automatically have network access
     to these endpoints. No additional policy configuration required.
@@ -97,9 +97,11 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     Attached provider 'ci-github' to sandbox 'my-sandbox'
 
     Endpoints injected:
-      api.github.com:443 (read-write, rest, enforce, 20 deny rules)
+      api.github.com:443 (21 allow rules, rest, enforce, 63 deny rules)
       api.github.com:443/graphql (read-write, graphql, enforce, 1 deny rule)
       github.com:443 (2 allow rules, rest, enforce)
+      codeload.github.com:443 (read-only, rest, enforce)
+      release-assets.githubusercontent.com:443 (read-only, rest, enforce)
     Binaries: /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
 
     Credential injection: proxy-side (GITHUB_TOKEN via Authorization: Bearer)
@@ -117,6 +119,8 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
       api.github.com:443
       api.github.com:443/graphql
       github.com:443
+      codeload.github.com:443
+      release-assets.githubusercontent.com:443
 
     Credential injection for GITHUB_TOKEN disabled.
 
@@ -124,7 +128,7 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     ");
     insta::assert_snapshot!(render::list(&[summary]), @r"
     NAME       TYPE    ENDPOINTS  INFERENCE  DENY RULES
-    ci-github  github  3          -          21
+    ci-github  github  5          -          64
     ");
 }
 

@@ -27,7 +27,7 @@ pub fn draw(frame: &mut Frame, model: &Model) {
     let [sandboxes, credentials] = Layout::horizontal([Constraint::Fill(1); 2]).areas(top);
 
     let lines = model.sandboxes.iter().map(|sandbox| {
-        format!("{}  rev {}  {}", sandbox.name, sandbox.revision, sandbox.providers.join(","))
+        format!("{}  rev {}  {}", sandbox.name, sandbox.revision, sandbox.attached().join(","))
     });
     let selected =
         model.sandboxes.iter().position(|sandbox| Some(&sandbox.id) == model.sandbox.as_ref());

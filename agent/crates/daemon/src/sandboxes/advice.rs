@@ -1,9 +1,9 @@
 //! Tells a sandbox's owner what would have allowed its refused requests.
 
-use std::{path::Path, sync::atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use keyfence_api::{Ended, Suggestion};
-use keyfence_policy::{Engine, Layers, Policy};
+use keyfence_policy::{Engine, Entry, Layers, Policy};
 use keyfence_provider::Profile;
 use parking_lot::Mutex;
 
@@ -15,6 +15,11 @@ impl Agent {
         if drafts.is_empty() {
             return Vec::new();
         }
+        let attached = self.live_providers(sandbox.owner, &record.providers).unwrap_or_default();
+        let wider = Vec::from_iter(attached.iter().flat_map(|live| {
+            let (name, whole) = (live.name(), live.profile().entry(&record.owner_home));
+            live.profile().levels_above(name, &whole, record.level(name))
+        }));
         let profiles = self.profiles.lock();
         let profiles = profiles.all(sandbox.owner);
         let suggest = |draft: keyfence_policy::drafts::Draft| {
@@ -25,12 +30,16 @@ impl Agent {
                     .iter()
                     .any(|endpoint| endpoint.covers(&destination.host, destination.port))
             };
-            let covers = |profile: &&&Profile| {
-                engine_of(profile, &record.owner_home)
-                    .is_some_and(|engine| draft.is_allowed_by(&engine))
+            let is_enough = |name: &str, entry: Entry| {
+                engine_of(name, entry).is_some_and(|engine| draft.is_allowed_by(&engine))
             };
+            let covers =
+                |profile: &&&Profile| is_enough(&profile.id, profile.entry(&record.owner_home));
+            let level = wider.iter().find(|level| is_enough(&level.provider, level.entry.clone()));
             let profile =
-                profiles.iter().filter(has_host).find(covers).map(|profile| profile.id.clone());
+                level.map(|level| format!("{}:{}", level.provider, level.name)).or_else(|| {
+                    profiles.iter().filter(has_host).find(covers).map(|profile| profile.id.clone())
+                });
             Suggestion { draft, profile }
         };
         drafts.into_iter().map(suggest).collect()
@@ -64,10 +73,7 @@ impl Agent {
     }
 }
 
-fn engine_of(profile: &Profile, home: &Path) -> Option<Engine> {
-    let layers = Layers {
-        providers: [(profile.id.clone(), profile.entry(home))].into(),
-        ..Layers::default()
-    };
+fn engine_of(provider: &str, entry: Entry) -> Option<Engine> {
+    let layers = Layers { providers: [(provider.to_owned(), entry)].into(), ..Layers::default() };
     Engine::compile(&layers, &Default::default(), &Default::default()).ok()
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use keyfence_api::{Attached, PolicyChange, PolicyView, Prove};
 use keyfence_audit::Action;
 use keyfence_policy::{Binary, BinaryPattern, Entries, Policy, Update};
+use keyfence_provider::split_level;
 use keyfence_proxy::View;
 
 use super::{Cause, compose::Change};
@@ -38,14 +39,16 @@ impl Agent {
         names: Vec<String>,
     ) -> Result<Vec<Attached>> {
         let (_turn, mut record) = self.begin_change(sandbox).await?;
-        record.providers.extend(names.iter().cloned());
+        record.attach(&names);
         let context = self.context(&record)?;
         let change = self.prepare(sandbox, record, &context).await?;
         change.heard.require()?;
         self.check_sources(&change.record, &change.sources()).await?;
         self.commit_one(change, &Cause::new(caller, Action::Attach, "provider", &names.join(",")))?;
-        let attached =
-            context.providers.iter().filter(|live| names.iter().any(|name| name == live.name()));
+        let attached = context
+            .providers
+            .iter()
+            .filter(|live| names.iter().any(|name| split_level(name).0 == live.name()));
         Ok(attached
             .map(|live| Attached {
                 provider: live.provider().summary(),
@@ -67,6 +70,7 @@ impl Agent {
                 sandbox.name
             )));
         }
+        record.levels.remove(name);
         let context = self.context(&record)?;
         let change = self.prepare(sandbox, record, &context).await?;
         self.commit_one(change, &Cause::new(caller, Action::Detach, "provider", name))?;

@@ -12,7 +12,7 @@ use std::{
 use jiff::Timestamp;
 use keyfence_api::Revision;
 use keyfence_audit::{self as audit, Action};
-use keyfence_policy::{BinaryPattern, Engine, Entries, Layers};
+use keyfence_policy::{BinaryPattern, Engine, Entries, Entry, Layers, Level};
 use keyfence_provider::{Attachment, Credentials, LiveProvider};
 use keyfence_proxy::{Snapshot, View};
 
@@ -93,10 +93,9 @@ pub struct Context {
 impl Context {
     pub fn layers(&self, record: &Record) -> Layers {
         let entry = |live: &Arc<LiveProvider>| {
-            (
-                live.name().to_owned(),
-                live.profile().entry_with(&record.owner_home, &record.installed),
-            )
+            let entry = live.profile().at_level(whole(live, record), record.level(live.name()));
+            // Composing refuses a level that the profile lacks.
+            (live.name().to_owned(), entry.unwrap_or_default())
         };
         Layers {
             providers: self.providers.iter().map(entry).collect(),
@@ -104,6 +103,22 @@ impl Context {
             global: self.global.clone(),
         }
     }
+
+    /// The levels above those in force, which must all exist.
+    fn wider_levels(&self, record: &Record) -> Result<Vec<Level>> {
+        let mut wider = Vec::new();
+        for live in &self.providers {
+            let Some(level) = record.level(live.name()) else { continue };
+            let (profile, whole) = (live.profile(), whole(live, record));
+            wider.extend(profile.levels_above(live.name(), &whole, Some(level)));
+            profile.at_level(whole, Some(level)).map_err(Failure::invalid)?;
+        }
+        Ok(wider)
+    }
+}
+
+fn whole(live: &LiveProvider, record: &Record) -> Entry {
+    live.profile().entry_with(&record.owner_home, &record.installed)
 }
 
 impl Agent {
@@ -126,7 +141,7 @@ impl Agent {
     ) -> Result<(Snapshot, Heard)> {
         let inside = self.inside(record);
         let mut heard = find_commands(record, context, &inside).await;
-        let layers = context.layers(record);
+        let (layers, wider) = (context.layers(record), context.wider_levels(record)?);
         let routed: Vec<_> = context
             .providers
             .iter()
@@ -170,8 +185,8 @@ impl Agent {
         let global = layers.global.as_ref().map(bind).transpose()?;
         let patterns: Vec<_> =
             global.iter().chain([&own]).flat_map(Credentials::binaries).collect();
-        let engine =
-            Engine::compile(&layers, &self.guardrails, &links).map_err(Failure::invalid)?;
+        let engine = Engine::with_levels(&layers, &self.guardrails, &links, &wider)
+            .map_err(Failure::invalid)?;
         // A global policy is the operator's last word, also over a user who is learning.
         let engine =
             if record.learn && layers.global.is_none() { engine.learning() } else { engine };

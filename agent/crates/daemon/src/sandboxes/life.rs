@@ -190,7 +190,7 @@ impl Agent {
         }
         let default = Policy::default();
         let policy = access.policy.as_ref().unwrap_or(&default);
-        Ok(Record {
+        let mut record = Record {
             id,
             name,
             owner: caller.owner,
@@ -211,13 +211,16 @@ impl Agent {
             prove: access.prove,
             revision: 1,
             base: plan::base_of(policy)?,
-            providers: access.providers.clone(),
+            providers: Vec::new(),
+            levels: Default::default(),
             entries: policy.network.clone(),
             resolved: Default::default(),
             pins: Default::default(),
             commands: Vec::new(),
             installed: Default::default(),
-        })
+        };
+        record.attach(&access.providers);
+        Ok(record)
     }
 
     /// Has root start the sandbox, and puts its policy in force. If anything fails, it is removed

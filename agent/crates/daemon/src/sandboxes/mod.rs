@@ -87,6 +87,7 @@ impl Agent {
             workdir: record.workdir.clone(),
             container_id: record.container_id.clone(),
             providers: record.providers.clone(),
+            levels: record.levels.clone(),
             routes: snapshot.credentials.routes().summaries(),
             revision: record.revision,
             writable: record.writable_on_host().cloned().collect(),

@@ -76,6 +76,9 @@ pub struct Record {
     pub base: Policy,
     /// The provider layer, in the order of attaching.
     pub providers: Vec<String>,
+    /// The level of each provider that was attached at one.
+    #[serde(default)]
+    pub levels: BTreeMap<String, String>,
     /// The user's layer.
     pub entries: Entries,
     /// Where each listed path led when its rule was applied.
@@ -120,6 +123,23 @@ impl Sandbox {
 }
 
 impl Record {
+    /// Each is `PROVIDER` or `PROVIDER:LEVEL`. The latter also moves an attached one to that level.
+    /// Any other repetition is left in the list, for composing to refuse.
+    pub fn attach(&mut self, providers: &[String]) {
+        let mut movable = self.providers.clone();
+        for (name, level) in providers.iter().map(|text| keyfence_provider::split_level(text)) {
+            let was_attached = movable.extract_if(.., |attached| attached == name).count() > 0;
+            if level.is_none() || !was_attached {
+                self.providers.push(name.to_owned());
+            }
+            self.levels.extend(level.map(|level| (name.to_owned(), level.to_owned())));
+        }
+    }
+
+    pub fn level(&self, provider: &str) -> Option<&str> {
+        self.levels.get(provider).map(String::as_str)
+    }
+
     pub fn writable_on_host(&self) -> impl Iterator<Item = &PathBuf> {
         self.writable.iter().filter(|path| self.visible.contains(path))
     }

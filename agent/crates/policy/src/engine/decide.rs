@@ -84,7 +84,10 @@ impl Slice {
         let need = Need::new(&self.flow.caller, &self.flow.destination, tally.wants);
         let grant = match tally.grant {
             Some(grant) if !tally.refused => grant,
-            _ => return Err(deny(self.unmatched(request)).with_need(need)),
+            _ => {
+                let denial = deny(self.unmatched(request)).with_need(need);
+                return Err(denial.with_level(self.level_for(request, payload)));
+            }
         };
         let need = need.filter(Need::has_requests);
         let audited = tally.audited.map(|cause| deny(cause).with_need(need.clone()));

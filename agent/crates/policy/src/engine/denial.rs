@@ -41,11 +41,19 @@ struct Inner {
     /// The methods and path of the request, if it is about one.
     request: Option<String>,
     need: Option<Need>,
+    /// The `PROVIDER:LEVEL` that would allow it.
+    level: Option<String>,
 }
 
 impl Denial {
     pub(super) fn new(flow: &Arc<Flow>, cause: Cause) -> Self {
-        Self(Arc::new(Inner { flow: Arc::clone(flow), cause, request: None, need: None }))
+        Self(Arc::new(Inner {
+            flow: Arc::clone(flow),
+            cause,
+            request: None,
+            need: None,
+            level: None,
+        }))
     }
 
     pub(super) fn check_address(flow: &Arc<Flow>, address: IpAddr) -> Result<(), Self> {
@@ -71,6 +79,11 @@ impl Denial {
 
     pub(super) fn with_need(mut self, need: Option<Need>) -> Self {
         Arc::make_mut(&mut self.0).need = need.filter(|_| !self.0.flow.frozen);
+        self
+    }
+
+    pub(super) fn with_level(mut self, level: Option<String>) -> Self {
+        Arc::make_mut(&mut self.0).level = level;
         self
     }
 
@@ -126,9 +139,11 @@ impl Denial {
         self.origin().map(|origin| &origin.layer)
     }
 
-    /// The `keyfence policy update` command that would allow it, quoted for a shell.
+    /// The command that would allow it, quoted for a shell. One rule is preferred to a whole level.
     pub fn remedy(&self, sandbox: &str) -> Option<String> {
-        self.need()?.flags()?.command(sandbox)
+        let by_rule = self.need().and_then(|need| need.flags()?.command(sandbox));
+        let by_level = |level| format!("keyfence provider attach {sandbox} --provider {level}");
+        by_rule.or_else(|| self.0.level.as_ref().map(by_level))
     }
 
     pub(crate) fn need(&self) -> Option<&Need> {
@@ -151,7 +166,7 @@ impl Denial {
 
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Inner { flow, cause, request, .. } = &*self.0;
+        let Inner { flow, cause, request, level, .. } = &*self.0;
         write!(f, "{}", flow.caller)?;
         if !flow.aliases.is_empty() {
             let aliases: Vec<_> = flow.aliases.iter().map(|link| Printable(link)).collect();
@@ -194,7 +209,8 @@ impl fmt::Display for Denial {
             }
             Cause::Address(address, why) => write!(f, "it resolves to {address}, and {why}"),
             Cause::Malformed(why) | Cause::Failure(why) => f.write_str(why),
-        }
+        }?;
+        level.iter().try_for_each(|level| write!(f, "; the level `{}` would", Printable(level)))
     }
 }
 

@@ -10,6 +10,7 @@ mod guard;
 mod index;
 mod permit;
 mod slice;
+mod wider;
 
 use std::fmt;
 use std::sync::Arc;
@@ -23,11 +24,12 @@ use self::index::{HostIndex, PathIndex};
 pub use self::permit::{Binding, Permit};
 use self::slice::Purpose;
 pub(crate) use self::slice::Slice;
+use self::wider::Wider;
 use crate::body::Payload;
 use crate::cedar::{Guardrails, Site, Translated};
 use crate::flow::{Caller, Destination};
 use crate::invalid::Invalid;
-use crate::layers::{Layer, Layers, Links};
+use crate::layers::{Layer, Layers, Level, Links};
 use crate::model::check_entry_name;
 use crate::request::Request;
 
@@ -54,6 +56,7 @@ pub struct Engine {
 struct Shared {
     guardrails: Guardrails,
     decisions: Cache<String, Result<Permit, Denial>>,
+    wider: Vec<Wider>,
 }
 
 impl Engine {
@@ -61,6 +64,16 @@ impl Engine {
         layers: &Layers,
         guardrails: &Guardrails,
         links: &Links,
+    ) -> Result<Self, Invalid> {
+        Self::with_levels(layers, guardrails, links, &[])
+    }
+
+    /// The same, where a refusal names the first of `levels` that would allow the request.
+    pub fn with_levels(
+        layers: &Layers,
+        guardrails: &Guardrails,
+        links: &Links,
+        levels: &[Level],
     ) -> Result<Self, Invalid> {
         // The model's fields are public, so not every value has been through a reader.
         for effective in layers.effective() {
@@ -80,8 +93,10 @@ impl Engine {
             endpoints.insert(Arc::new(Translated::new(site)));
         }
         let decisions = Cache::new(CACHED_DECISIONS);
+        let wider = levels.iter().map(|level| Wider::compile(level, layers, guardrails, links));
+        let wider = wider.collect::<Result<_, _>>()?;
         Ok(Self {
-            shared: Arc::new(Shared { guardrails: guardrails.clone(), decisions }),
+            shared: Arc::new(Shared { guardrails: guardrails.clone(), decisions, wider }),
             endpoints,
             links: links.clone(),
             learning: false,

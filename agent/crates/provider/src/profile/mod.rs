@@ -4,6 +4,7 @@ mod agent;
 pub mod builtin;
 mod check;
 mod credential;
+mod level;
 mod origin;
 mod placement;
 mod program;
@@ -22,6 +23,7 @@ pub use credential::{Auth, Claim, Credential, Fill, OnConflict, SavedLogin, Styl
 use indexmap::IndexMap;
 use keyfence_policy::document::{self, Document};
 use keyfence_policy::{Binary, Ca, Endpoint, Entry, HostPattern};
+pub use level::{Level, UnknownLevel, split_level};
 pub use origin::Origin;
 pub(crate) use origin::{hosts_overlap, secure_url};
 pub(crate) use placement::{Placement, describe_place};
@@ -54,6 +56,12 @@ pub struct Profile {
     pub credentials: Vec<Credential>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub endpoints: Vec<Endpoint>,
+    /// Narrowest first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub levels: IndexMap<String, Level>,
+    /// The level at which `keyfence run` attaches it, unless one is named.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub run_level: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub binaries: Vec<Program>,
     /// Plain variables to set in a sandbox. They are no place for a secret.

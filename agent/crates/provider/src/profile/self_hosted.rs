@@ -98,7 +98,8 @@ impl Profile {
             let old = std::mem::replace(&mut inference.base_url, BaseUrl { path, ..base.clone() });
             (old.join("/v1/"), inference.base_url.join("/v1"))
         });
-        for endpoint in &mut self.endpoints {
+        let of_levels = self.levels.values_mut().flat_map(|level| &mut level.endpoints);
+        for endpoint in self.endpoints.iter_mut().chain(of_levels) {
             if let Some(prefix) = prefix(endpoint.host.as_ref(), endpoint.path.as_ref()) {
                 if origin.plain && endpoint.ca.is_some() {
                     return Err("it is plain HTTP, and the endpoint has a `ca`".into());

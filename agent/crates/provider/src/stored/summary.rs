@@ -22,6 +22,11 @@ pub struct ProfileSummary {
     pub inference: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub agent: Option<CodingAgent>,
+    /// Their names, narrowest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub levels: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run_level: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,6 +91,8 @@ impl Profile {
                 .collect(),
             deny_rules: self.endpoints.iter().map(|endpoint| endpoint.deny_rules.len()).sum(),
             agent: self.agent.clone(),
+            levels: self.levels.keys().cloned().collect(),
+            run_level: self.run_level.clone(),
             inference: self.inference.as_ref().map(|inference| inference.base_url.clone().into()),
         }
     }

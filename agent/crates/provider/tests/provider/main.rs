@@ -11,6 +11,7 @@ mod inference;
 mod injection;
 mod issuer;
 mod layers;
+mod levels;
 mod login;
 mod login_file;
 mod profiles;

@@ -55,3 +55,83 @@ fn gh_queries_graphql_but_approves_no_review() {
     }
     assert!(github.api.requests().is_empty());
 }
+
+#[test]
+fn a_level_holds_from_the_next_request_and_a_refusal_names_the_one_that_would_do() {
+    requires!(root, "gh");
+    let (github, agent) = scene();
+    let mutate = |name: &str| {
+        let query = format!("query=mutation {{ {name}(input: {{}}) {{ clientMutationId }} }}");
+        agent.exec("dev", ["gh", "api", "graphql", "-f", &query]).run()
+    };
+    let put = || agent.exec("dev", ["gh", "api", "-XPUT", "repos/acme/site/contents/a"]).run();
+    agent.ok("provider attach dev --provider github:read");
+    agent.ok("sandbox list").stdout_has("github:read");
+    agent.exec("dev", ["gh", "api", "user"]).run().success().stdout_has(GitHub::LOGIN);
+    github.api.take_requests();
+    mutate("addComment").failure().stdout_has("the level `github:contribute` would");
+    mutate("mergePullRequest").failure().stdout_has("the level `github:write` would");
+    mutate("addPullRequestReview").failure().never_shows("the level");
+    put().failure().stdout_has("the level `github:write` would");
+    assert!(github.api.requests().is_empty());
+
+    let wrong = agent.keyfence("provider attach dev --provider github:admin".split(' ')).run();
+    wrong.failure().stderr_has("it has read, contribute, write");
+    agent.ok("provider attach dev --provider github:contribute");
+    mutate("addComment").success();
+    mutate("mergePullRequest").failure();
+
+    // A profile cannot lose a level that a sandbox is at.
+    let profile = agent.ok("provider export-profile github").stdout.replace("contribute", "talk");
+    let file = agent.file("renamed.yaml", profile);
+    let renamed = agent.keyfence(["provider", "register-profile", &file]).run();
+    renamed.failure().stderr_has("no level \"contribute\"");
+
+    agent.ok("provider detach dev --provider github");
+    agent.ok("provider attach dev --provider github");
+    mutate("mergePullRequest").success();
+}
+
+#[test]
+fn run_contributes_unless_a_flag_or_the_projects_file_names_a_level() {
+    requires!(root, "gh");
+    let (_github, agent) = scene();
+    let merge = |words: &str| {
+        let query = "query=mutation { mergePullRequest(input: {}) { clientMutationId } }";
+        agent.keyfence(words.split(' ')).args(["gh", "api", "graphql", "-f", query]).run()
+    };
+    let usual = merge("run --provider github").failure().stderr_has("Providers: github:contribute");
+    usual
+        .stderr_has("add --provider github:write")
+        .stdout_has("the level `github:write` would")
+        .never_shows("risk:");
+    merge("run --provider github:write").success();
+
+    std::fs::write(agent.workdir().join("keyfence.yaml"), "providers: [github:write]\n").unwrap();
+    agent.ok("trust --yes");
+    merge("run").success();
+    merge("run --provider github").success();
+    merge("run --provider github:read").failure().stdout_has("request_not_allowed");
+}
+
+#[test]
+fn check_and_prove_take_a_level() {
+    requires!(root);
+    let agent = Agent::for_developer().start();
+    let policy = |words: &str| agent.keyfence(format!("policy {words}").split(' ')).run();
+    let check = |level: &str| {
+        policy(&format!(
+            "check --profile gitlab --level {level} --binary /usr/bin/glab --host gitlab.com \
+             --method POST --path /api/v4/projects/g%2Fp/issues"
+        ))
+    };
+    check("read").exit_code(1).stdout_has("the level `gitlab:contribute` would");
+    check("contribute").success();
+    check("admin").failure().stderr_has("no level \"admin\"");
+    for profile in ["github", "gitlab"] {
+        for level in ["read", "contribute", "write"] {
+            policy(&format!("prove --profile {profile} --level {level}")).success();
+        }
+    }
+    policy("prove --profile npm --level read").failure().stderr_has("a profile that has levels");
+}

@@ -3,6 +3,7 @@
 mod aws;
 mod conformance;
 mod github;
+mod github_spec;
 mod models;
 mod oauth;
 

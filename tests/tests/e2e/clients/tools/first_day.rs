@@ -127,7 +127,7 @@ fn claude_code_installs_tests_commits_and_calls_gh_with_no_flag_and_no_secret() 
     assert!(
         agent
             .sh(readme.take("keyfence run --dry-run"))
-            .contains("--provider claude,github,cargo,npm,pypi")
+            .contains("--provider claude,github:contribute,cargo,npm,pypi")
     );
     assert!(agent.sh(readme.take("keyfence sandbox create")).contains(GitHub::LOGIN));
     assert_eq!(readme.0, [""; 0], "the README has commands that no test types");

@@ -48,6 +48,7 @@ pub(super) fn check(
     for (index, credential) in profile.credentials.iter().enumerate() {
         checker.credential(&format!("credentials/{index}"), credential)?;
     }
+    checker.levels()?;
     checker.reach();
     checker.inference()?;
     checker.verification()?;
@@ -110,6 +111,39 @@ impl Checker<'_> {
             )?;
         }
         Ok(())
+    }
+
+    fn levels(&self) -> Result<(), Error> {
+        let profile = self.profile;
+        for (place, (name, level)) in profile.levels.iter().enumerate() {
+            let at = &format!("levels/{name}");
+            self.require(
+                is_name(name),
+                at,
+                "a level's name is 1 to 63 letters, digits, `-`, `_` or `.`",
+            )?;
+            self.require(
+                !level.endpoints.is_empty() || place + 1 == profile.levels.len(),
+                at,
+                "a level with no `endpoints` is the whole profile, so it must come last",
+            )?;
+            for (index, list) in level.endpoints.iter().enumerate() {
+                let mut own = profile.endpoints.iter().filter(|own| own.is_inspected());
+                self.require(
+                    !list.rules.is_empty() && own.any(|own| super::level::is_for(list, own)),
+                    &format!("{at}/endpoints/{index}"),
+                    "a level's endpoint has `rules`, and otherwise only the `host`, `port`, `path` and \
+                     `protocol` of one of the profile's inspected endpoints",
+                )?;
+            }
+        }
+        self.require(
+            profile.levels.is_empty() || profile.inference.is_none(),
+            "levels",
+            "`levels` cannot narrow an `inference` route, so a profile cannot have both",
+        )?;
+        let is_known = profile.run_level.iter().all(|name| profile.levels.contains_key(name));
+        self.require(is_known, "run_level", "`run_level` must name one of `levels`")
     }
 
     fn variables(&self) -> Result<(), Error> {

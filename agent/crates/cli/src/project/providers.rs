@@ -1,0 +1,35 @@
+//! What a provider's name stands for under `run`.
+
+use anyhow::Result;
+use keyfence_provider::{ProfileSummary, ProviderSummary, split_level};
+
+use crate::client::Client;
+
+/// The user's providers, and the types from which `run` would make one.
+pub struct Known {
+    stored: Vec<ProviderSummary>,
+    types: Vec<ProfileSummary>,
+}
+
+impl Known {
+    pub fn ask(client: &Client) -> Result<Self> {
+        Ok(Self { stored: client.get("/providers")?, types: client.get("/profiles")? })
+    }
+
+    pub fn profile(&self, provider: &str) -> Option<&ProfileSummary> {
+        let (name, _) = split_level(provider);
+        let stored = self.stored.iter().find(|stored| stored.name == name);
+        stored
+            .map(|stored| &stored.profile)
+            .or_else(|| self.types.iter().find(|kind| kind.id == name))
+    }
+
+    /// `provider` with its profile's `run_level`, unless it names a level.
+    pub fn with_level(&self, provider: &str) -> String {
+        let usual = self.profile(provider).and_then(|profile| profile.run_level.as_ref());
+        match (split_level(provider), usual) {
+            ((name, None), Some(level)) => format!("{name}:{level}"),
+            _ => provider.to_owned(),
+        }
+    }
+}
