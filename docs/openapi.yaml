@@ -701,6 +701,7 @@ components:
         scopes: {type: array, items: {type: string}}
         verified: {type: boolean}
         profile: {$ref: '#/components/schemas/ProfileSummary'}
+        files: {type: object, additionalProperties: {type: string}, description: 'The text of each file for the client to write into a sandbox, by path'}
     CredentialSummary:
       type: object
       required: [name, env_vars, via, strategy]

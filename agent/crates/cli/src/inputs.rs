@@ -192,6 +192,10 @@ fn add_existing(
         Ok(discover(profile, config, &home, &person::variable, &read)?)
     })?;
     let (searched, ask_gh) = (std::mem::take(&mut found.searched), found.ask_gh.take());
+    if current.is_some() {
+        // Settings are fixed at creation.
+        found.config.clear();
+    }
     found.add_to(inputs);
     if let Some((key, host)) = ask_gh {
         inputs

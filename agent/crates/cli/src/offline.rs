@@ -126,8 +126,8 @@ impl Files {
 
 #[derive(Args)]
 #[command(after_help = "\
-One request exits 0 if it is allowed and 1 if not. A batch is JSON lines with binary, ancestors,
-host, port, method and path, and gets one JSON line for each.
+One request exits 0 if it is allowed and 1 if not. A batch is JSON lines, or a JSON array, with
+binary, ancestors, host, port, method and path, and gets one JSON line for each.
 
 Examples:
   keyfence policy check --profile github --binary /usr/bin/gh --host api.github.com --path /user
@@ -215,17 +215,25 @@ fn check_batch(engine: &Engine, file: &Path) -> Result<()> {
         input.read_to_end(&mut bytes)?;
         input = Box::new(io::Cursor::new(document::text(&name, &bytes)?));
     }
-    for (number, line) in (1..).zip(input.lines()) {
+    let answer = |check: &policy::Check| -> Result<()> {
+        say!("{}", serde_json::to_string(&engine.check(check))?);
+        Ok(())
+    };
+    let mut lines = (1..).zip(input.lines());
+    while let Some((number, line)) = lines.next() {
         let place = || format!("{name}:{number}");
         let line = line.with_context(place)?;
         let line = line.trim_start_matches('\u{feff}').trim();
-        if !line.is_empty() {
-            say!(
-                "{}",
-                serde_json::to_string(
-                    &engine.check(&serde_json::from_str(line).with_context(place)?)
-                )?
-            );
+        if line.starts_with('[') {
+            // The empty lines in front keep the numbers in an error true.
+            let mut array = "\n".repeat(number - 1) + line;
+            for (_, line) in lines.by_ref() {
+                array.extend(["\n", &line.with_context(|| name.clone())?]);
+            }
+            let checks: Vec<_> = serde_json::from_str(&array).with_context(|| name.clone())?;
+            checks.iter().try_for_each(answer)?;
+        } else if !line.is_empty() {
+            answer(&serde_json::from_str(line).with_context(place)?)?;
         }
     }
     Ok(())

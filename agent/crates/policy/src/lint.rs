@@ -69,7 +69,7 @@ impl fmt::Display for Warning {
 /// Reads a policy file, and gives its warnings their lines.
 pub fn file(name: &str, bytes: &[u8]) -> Result<(Policy, Vec<Warning>), document::Error> {
     let document = Document::parse(name, bytes)?;
-    let parsed: Policy = document.decode()?;
+    let (parsed, ignored): (Policy, _) = document.decode_described()?;
     let mut warnings = policy(&parsed);
     if document.has("landlock") && parsed.landlock.compatibility == crate::Compatibility::BestEffort
     {
@@ -77,7 +77,13 @@ pub fn file(name: &str, bytes: &[u8]) -> Result<(Policy, Vec<Warning>), document
             the launch, unless the agent's settings accept that";
         warnings.insert(0, Warning::new(Level::Note, "landlock_required", &["landlock"], message));
     }
-    Ok((parsed, warnings.into_iter().map(|warning| warning.located(&document)).collect()))
+    let ignored = ignored.into_iter().map(|notice| Warning {
+        file: Some(notice.file),
+        position: Some(notice.position),
+        ..Warning::new(Level::Warning, "ignored_key", &[], notice.cause)
+    });
+    let located = warnings.into_iter().map(|warning| warning.located(&document));
+    Ok((parsed, ignored.chain(located).collect()))
 }
 
 pub fn policy(policy: &Policy) -> Vec<Warning> {

@@ -12,6 +12,8 @@ static OVERRIDE_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-method-override"),
 ];
 
+static MCP_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+
 /// What an override may name. Anything else is refused, which also keeps query text out of logs.
 pub(crate) const KNOWN_METHODS: [&str; 16] = [
     "GET",
@@ -46,6 +48,7 @@ pub struct Request {
     upgrade: bool,
     compressed: bool,
     content_type: String,
+    mcp_version: Option<String>,
     fault: Option<&'static str>,
 }
 
@@ -62,6 +65,9 @@ impl Request {
         let (path, query) = path_and_query.split_once('?').unwrap_or((path_and_query, ""));
         let values = |name| headers.get_all(name).iter().map(|value| value.as_bytes());
         let content_types: Vec<_> = values(CONTENT_TYPE).map(String::from_utf8_lossy).collect();
+        let versions = headers.get_all(&MCP_VERSION).iter();
+        let versions =
+            Vec::from_iter(versions.map(|value| String::from_utf8_lossy(value.as_bytes())));
         let mut request = Self {
             method: method.as_str().to_ascii_uppercase(),
             overrides: Vec::new(),
@@ -76,6 +82,7 @@ impl Request {
                 .any(|name| !name.eq_ignore_ascii_case(b"identity"))
                 || values(TRANSFER_ENCODING).any(|name| !name.eq_ignore_ascii_case(b"chunked")),
             content_type: content_types.join(",").to_ascii_lowercase(),
+            mcp_version: (!versions.is_empty()).then(|| versions.join(",")),
             fault: None,
         };
         request.fault = request.read_path(path).and_then(|()| request.read_methods(headers)).err();
@@ -167,6 +174,11 @@ impl Request {
 
     pub(crate) fn is_compressed(&self) -> bool {
         self.compressed
+    }
+
+    /// With repeated headers joined by commas. A server takes the oldest revision if none is named.
+    pub(crate) fn mcp_version(&self) -> &str {
+        self.mcp_version.as_deref().unwrap_or("2025-03-26")
     }
 
     /// In lower case, with repeated headers joined by commas.

@@ -3,6 +3,7 @@
 mod catalogue;
 mod create;
 mod external;
+mod foreign;
 mod inference;
 mod injection;
 pub mod issuer;

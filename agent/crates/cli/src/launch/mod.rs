@@ -94,9 +94,14 @@ impl Launch {
         let forwards =
             self.options.publish.iter().copied().map(Forward::bind).collect::<Result<_>>()?;
         provider::create_missing(client, &self.options.providers)?;
-        let sharing = self.gather(client, &exposed)?;
+        let mut sharing = self.gather(client, &exposed)?;
         self.make_home(&exposed)?;
         let launched = self.start(client, self.request(&sharing.added))?;
+        for (path, text) in launched.providers.iter().flat_map(|provider| &provider.files) {
+            sharing
+                .added
+                .furnish(path, keyfence_sandbox::protocol::Content::Bytes(text.clone().into()));
+        }
         self.announce(&launched, &sharing);
 
         let sandbox = launched.sandbox;

@@ -39,8 +39,16 @@ impl Agent {
         names: Vec<String>,
     ) -> Result<Vec<Attached>> {
         let (_turn, mut record) = self.begin_change(sandbox).await?;
+        let earlier = record.providers.len();
         record.attach(&names);
         let context = self.context(&record)?;
+        let mut added = context.providers.iter().skip(earlier);
+        if let Some(live) = added.find(|live| !live.profile().files.is_empty()) {
+            return Err(Failure::conflict(format_args!(
+                "provider '{}' has files, which are written when a sandbox starts; name it there",
+                live.name()
+            )));
+        }
         let change = self.prepare(sandbox, record, &context).await?;
         change.heard.require()?;
         self.check_sources(&change.record, &change.sources()).await?;

@@ -13,12 +13,23 @@ pub(super) fn request(
 ) -> Result<Vec<Call>, Unreadable> {
     check_single_source(request, body, &["method", "params"])?;
     let mcp = readers.iter().any(|reader| reader.protocol() == Protocol::Mcp);
-    match (request.method(), body) {
+    let calls = match (request.method(), body) {
         ("POST", _) => message(readers, body),
         ("GET", []) if request.is_upgrade() => Ok(vec![Call::Plain]),
         ("GET", []) if mcp => Ok(vec![Call::Control(Control::Mcp)]),
         ("DELETE", []) if mcp => Ok(vec![Call::Plain]),
         _ => Err("JSON-RPC calls are sent by POST"),
+    }?;
+    // The revision is agreed on in this call.
+    let negotiates = matches!(&calls[..], [Call::Rpc { method, .. }] if method == "initialize");
+    let takes_it = |reader: &&Endpoint| {
+        let versions = &reader.mcp.versions;
+        versions.is_empty() || versions.iter().any(|version| version == request.mcp_version())
+    };
+    if negotiates || readers.iter().all(takes_it) {
+        Ok(calls)
+    } else {
+        Err("its MCP-Protocol-Version is not among `mcp.versions`")
     }
 }
 

@@ -177,7 +177,11 @@ fn host_condition(host: &HostPattern) -> String {
     }
     let (label, domain) = host.as_str().split_once('.').unwrap_or_default();
     let mut condition = format!("resource.host like {}", string(&host.as_str().replace("**", "*")));
-    if label != "**" {
+    if domain.contains('*') {
+        // Cedar's `*` crosses dots, but cannot if the host has no more of them than the pattern.
+        let longer = "*.".repeat(host.as_str().split('.').count()) + "*";
+        condition += &format!(" && !(resource.host like {})", string(&longer));
+    } else if label != "**" {
         condition += &format!(" && !(resource.host like {})", string(&format!("*.*.{domain}")));
     }
     if host.glob().matches(HOST_GATEWAY) {

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
-use super::tree::{Node, Value};
+use super::tree::{Node, Spare, Value};
 use super::{Fault, Position};
 
 impl de::Error for Fault {
@@ -17,6 +17,9 @@ impl de::Error for Fault {
     }
 
     fn unknown_field(found: &str, known: &'static [&'static str]) -> Self {
+        if let Some(cause) = super::foreign::unsupported(found) {
+            return Self::custom(cause);
+        }
         match nearest(found, known) {
             Some(key) => Self::custom(format!("unknown key `{found}`; did you mean `{key}`?")),
             None => Self::custom(format!("unknown key `{found}`")),
@@ -136,10 +139,11 @@ impl<'de> Deserializer<'de> for &'de Node {
     fn deserialize_struct<V: Visitor<'de>>(
         self,
         _: &'static str,
-        _: &'static [&'static str],
+        fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Fault> {
-        self.deserialize_map(visitor)
+        let Value::Map(pairs) = &self.value else { return self.deserialize_map(visitor) };
+        visitor.visit_map(Pairs { fields: Some(fields), ..Pairs::new(pairs) })
     }
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
@@ -200,11 +204,13 @@ fn blamed_item(node: &Node, cause: &str) -> Option<Position> {
 struct Pairs<'de> {
     rest: std::slice::Iter<'de, (Rc<Node>, Rc<Node>)>,
     current: Option<&'de (Rc<Node>, Rc<Node>)>,
+    /// The keys that are known, if it is a struct.
+    fields: Option<&'static [&'static str]>,
 }
 
 impl<'de> Pairs<'de> {
     fn new(pairs: &'de [(Rc<Node>, Rc<Node>)]) -> Self {
-        Self { rest: pairs.iter(), current: None }
+        Self { rest: pairs.iter(), current: None, fields: None }
     }
 }
 
@@ -215,7 +221,15 @@ impl<'de> de::MapAccess<'de> for Pairs<'de> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, Fault> {
-        self.current = self.rest.next();
+        let fields = self.fields;
+        self.current = self.rest.find(|(key, _)| {
+            let is_unknown = fields.zip(key.text()).is_some_and(|(all, key)| !all.contains(&key));
+            let is_skipped = is_unknown && key.spare.get() != Spare::No;
+            if is_skipped {
+                key.spare.set(Spare::Skipped);
+            }
+            !is_skipped
+        });
         let Some((key, _)) = self.current else { return Ok(None) };
         seed.deserialize(&**key).map(Some).map_err(|fault| fault.or_at(key.at))
     }

@@ -5,6 +5,7 @@
 
 mod decode;
 mod encoding;
+mod foreign;
 mod tree;
 
 use std::fmt;
@@ -39,16 +40,40 @@ pub fn write<T: Serialize>(value: &T) -> String {
 pub struct Document {
     name: String,
     root: Rc<tree::Node>,
+    /// What to blame if it does not decode.
+    pasted: Option<Error>,
 }
 
 impl Document {
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        let root = encoding::to_text(bytes).and_then(|text| tree::parse(&text));
-        Ok(Self { name: name.to_owned(), root: root.map_err(|fault| fault.in_file(name))? })
+        let text = text(name, bytes)?;
+        let pasted = foreign::pasted(&text).map(|fault| fault.in_file(name));
+        match tree::parse(&text) {
+            Ok(root) => Ok(Self { name: name.to_owned(), root, pasted }),
+            Err(fault) => Err(pasted.unwrap_or_else(|| fault.in_file(name))),
+        }
     }
 
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        T::deserialize(&*self.root).map_err(|fault| fault.or_at(self.root.at).in_file(&self.name))
+        T::deserialize(&*self.root).map_err(|fault| {
+            self.pasted.clone().unwrap_or_else(|| fault.or_at(self.root.at).in_file(&self.name))
+        })
+    }
+
+    /// The same, but passes over unknown keys that only describe, and returns a notice for each.
+    pub fn decode_described<T: DeserializeOwned>(&self) -> Result<(T, Vec<Error>), Error> {
+        let mut keys = Vec::new();
+        self.root.find_keys(&foreign::is_descriptive, &mut keys);
+        keys.iter().for_each(|key| key.spare.set(tree::Spare::Allowed));
+        let value = self.decode()?;
+        // An alias leads to the same key more than once.
+        keys.retain(|key| key.spare.replace(tree::Spare::No) == tree::Spare::Skipped);
+        let notice = |key: &&tree::Node| {
+            let name = key.text().unwrap_or_default();
+            Fault::new(key.at, format!("`{name}` only describes, and is ignored"))
+                .in_file(&self.name)
+        };
+        Ok((value, keys.iter().map(notice).collect()))
     }
 
     pub fn name(&self) -> &str {

@@ -1,5 +1,6 @@
 //! Builds a tree with positions from YAML events, resolving aliases and merge keys within limits.
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
@@ -15,9 +16,18 @@ const TABS: &str = "this line is indented with a tab; YAML needs spaces";
 pub(super) struct Node {
     pub at: Position,
     pub value: Value,
+    pub spare: Cell<Spare>,
     /// Size and depth with aliases expanded, known without expanding them.
     size: usize,
     depth: usize,
+}
+
+/// Whether a key may be passed over where it is unknown, and whether it was.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Spare {
+    No,
+    Allowed,
+    Skipped,
 }
 
 pub(super) enum Value {
@@ -41,11 +51,25 @@ impl Node {
         let own = if let Value::Scalar { text, .. } = &value { text.len() + 2 } else { 2 };
         let size = own + children.iter().map(|child| child.size).sum::<usize>();
         let depth = children.iter().map(|child| child.depth + 1).max().unwrap_or(0);
-        Self { at, value, size, depth }
+        Self { at, value, spare: Cell::new(Spare::No), size, depth }
     }
 
     pub fn text(&self) -> Option<&str> {
         if let Value::Scalar { text, .. } = &self.value { Some(text) } else { None }
+    }
+
+    /// Adds the keys, at any depth, that pass `test`.
+    pub fn find_keys<'a>(&'a self, test: &dyn Fn(&str) -> bool, found: &mut Vec<&'a Node>) {
+        match &self.value {
+            Value::List(items) => items.iter().for_each(|item| item.find_keys(test, found)),
+            Value::Map(pairs) => {
+                for (key, value) in pairs {
+                    found.extend(key.text().is_some_and(test).then_some(&**key));
+                    value.find_keys(test, found);
+                }
+            }
+            Value::Null | Value::Scalar { .. } => {}
+        }
     }
 
     /// The child under a key or index, and the position of that key or item.

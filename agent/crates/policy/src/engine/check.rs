@@ -24,6 +24,7 @@ pub struct Check {
     #[serde(default)]
     pub ancestors: Vec<String>,
     pub host: String,
+    #[serde(deserialize_with = "port")]
     pub port: u16,
     /// With neither this nor `path`, only the connection is checked. `WEBSOCKET_TEXT` checks
     /// `body` as a message.
@@ -39,6 +40,13 @@ pub struct Check {
     /// What the host resolves to, for the address guard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<IpAddr>,
+}
+
+/// Takes `"443"` too.
+fn port<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u16, D::Error> {
+    let written = serde_json::Value::deserialize(from)?;
+    let number = written.as_str().map_or_else(|| written.to_string().parse(), str::parse);
+    number.map_err(|_| serde::de::Error::custom("`port` is not a number from 0 to 65535"))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,16 +9,14 @@ use crate::flow::Destination;
 /// Endpoints by host.
 #[derive(Default)]
 pub(super) struct HostIndex {
-    /// An exact host is filed under itself, a wildcard under the domain after its first label,
+    /// An exact host is filed under itself, a wildcard under the domain after its last wildcard,
     /// and an endpoint with no host under the empty string.
     by_domain: HashMap<String, Vec<Arc<Translated>>>,
 }
 
 impl HostIndex {
     pub fn insert(&mut self, endpoint: Arc<Translated>) {
-        let domain = endpoint.site.endpoint.host.as_ref().and_then(|host| {
-            host.exact().or_else(|| host.as_str().split_once('.').map(|(_, domain)| domain))
-        });
+        let domain = endpoint.site.endpoint.host.as_ref().map(crate::HostPattern::fixed_end);
         self.by_domain.entry(domain.unwrap_or_default().to_owned()).or_default().push(endpoint);
     }
 

@@ -212,6 +212,10 @@ impl Endpoint {
                 || (self.signing_service.is_none() && self.signing_region.is_none()),
             "`signing_service` and `signing_region` need `credential_signing`",
         )?;
+        require(
+            self.mcp.versions.is_empty() || protocol == Protocol::Mcp,
+            "`mcp.versions` needs an inspected endpoint with `protocol: mcp`",
+        )?;
         require(self.bound_provider() != Some(""), "`credential_binding.provider` is empty")?;
         let mut persisted = self.graphql_persisted_queries.values();
         require(

@@ -16,6 +16,7 @@ pub const HOST_GATEWAY: &str = "host.keyfence.internal";
 pub const HOST_GATEWAY_ALIAS: &str = "host.openshell.internal";
 
 /// A name or IP address. In the first label, `*` stays within that label and `**` is one or more.
+/// A later label may be `*`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
 pub struct HostPattern(#[schemars(with = "String")] Glob);
@@ -33,6 +34,12 @@ impl HostPattern {
     /// The one host that this names, unless it is a wildcard.
     pub fn exact(&self) -> Option<&str> {
         self.0.literal().map(Self::unalias)
+    }
+
+    /// The labels after its last wildcard, in which every match ends.
+    pub fn fixed_end(&self) -> &str {
+        let rest = self.as_str().rsplit_once('*').and_then(|(_, rest)| rest.split_once('.'));
+        rest.map_or(Self::unalias(self.as_str()), |(_, domain)| domain)
     }
 
     pub fn is_wildcard(&self) -> bool {
@@ -111,9 +118,11 @@ fn fault(host: &str) -> Option<&'static str> {
         "holds a `:`; the port goes in `port`"
     } else if !host.is_ascii() {
         "is not ASCII; use its `xn--` form"
-    } else if domain.contains('*') {
-        "has a wildcard outside its first label"
-    } else if first.contains('*') && !domain.contains('.') {
+    } else if domain.split('.').any(|label| label.contains('*') && label != "*") {
+        "has a wildcard inside a later label; there it must be a whole label, `*`"
+    } else if first == "**" && domain.contains('*') {
+        "has both `**` and a later wildcard; use one of them"
+    } else if host.rsplit('.').take(2).any(|label| label.contains('*')) {
         "is too wide; a wildcard needs two labels after it, as in `*.example.com`"
     } else if first.contains("**") && first != "**" {
         "has `**` inside a label; it must be the whole first label"

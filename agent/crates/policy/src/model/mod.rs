@@ -62,7 +62,7 @@ validated!(Policy);
 impl Policy {
     /// Reads a policy file. `name` is how messages refer to it.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Self, document::Error> {
-        document::read(name, bytes)
+        Ok(document::Document::parse(name, bytes)?.decode_described()?.0)
     }
 
     /// A policy with these entries and nothing else.

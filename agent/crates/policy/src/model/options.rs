@@ -168,4 +168,7 @@ pub struct McpOptions {
     /// Whether tool names must be 1 to 128 of `A-Za-z0-9_.-`. On unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub strict_tool_names: Option<bool>,
+    /// The revisions of the protocol that a client may use. Any, unless set.
+    #[serde(deserialize_with = "super::non_empty", skip_serializing_if = "Vec::is_empty")]
+    pub versions: Vec<String>,
 }

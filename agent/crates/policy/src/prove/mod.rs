@@ -81,7 +81,13 @@ pub fn against(new: &Layers, old: &Layers, links: &Links) -> Result<Vec<Finding>
 }
 
 fn compile(layers: &Layers, links: &Links) -> Result<Engine, Invalid> {
-    Engine::compile(layers, &Guardrails::default(), links)
+    // A client can name any MCP revision, so a list of them puts no request out of its reach.
+    let mut layers = layers.clone();
+    let global = layers.global.iter_mut().flat_map(|entries| entries.values_mut());
+    for entry in layers.providers.values_mut().chain(layers.user.values_mut()).chain(global) {
+        entry.endpoints.iter_mut().for_each(|endpoint| endpoint.mcp.versions.clear());
+    }
+    Engine::compile(&layers, &Guardrails::default(), links)
 }
 
 fn is_unchanged(now: &Site, then: &Site) -> bool {

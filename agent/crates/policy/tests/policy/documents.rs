@@ -105,7 +105,7 @@ fn a_mistake_is_reported_with_file_line_and_cause() {
         ("api.example.com", "api.example.com:443"),
         ("api.example.com", "*.example.com"),
         ("api.example.com", "'*.com'"),
-        ("api.example.com", "api.*.example.com"),
+        ("api.example.com", "api.eu-*.example.com"),
         ("api.example.com", "0x7f.1"),
         ("rest", "sql"),
         ("rest", "tcp"),

@@ -6,6 +6,7 @@ mod bodies;
 mod conformance;
 mod documents;
 mod drafts;
+mod foreign;
 mod layers;
 mod prover;
 mod random;

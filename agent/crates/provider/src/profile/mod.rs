@@ -11,6 +11,7 @@ mod program;
 mod refresh;
 mod self_hosted;
 mod service;
+mod settings;
 mod slot;
 
 use std::collections::HashSet;
@@ -36,6 +37,7 @@ use schemars::JsonSchema;
 pub use self_hosted::{Config, Move, SelfHosted};
 use serde::{Deserialize, Serialize};
 pub use service::{BaseUrl, Inference, Probe, Protocol, Verification};
+pub use settings::{Environment, SettingsFile};
 pub(crate) use slot::{ANY_USER, Slot, SlotKey};
 
 /// A Keyfence provider profile.
@@ -68,6 +70,10 @@ pub struct Profile {
     #[serde(default, skip_serializing_if = "is_default")]
     pub env: IndexMap<String, String>,
     #[serde(default, skip_serializing_if = "is_default")]
+    pub environment: Environment,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub files: Vec<SettingsFile>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub self_hosted: SelfHosted,
     #[serde(default, skip_serializing_if = "is_default")]
     pub agent: Option<CodingAgent>,
@@ -93,6 +99,9 @@ pub struct Profile {
 #[serde(default, deny_unknown_fields)]
 pub struct Discoverable {
     pub credentials: Vec<String>,
+    /// Variables that it stores as `--config` values of the same names.
+    #[serde(skip_serializing_if = "is_default")]
+    pub config_env_vars: Vec<String>,
 }
 
 /// A valid profile, and what its author may not have meant.
@@ -120,7 +129,7 @@ impl Profile {
     /// Reads a profile in either dialect. `name` is how messages refer to the file.
     pub fn parse(name: &str, bytes: &[u8]) -> Result<Parsed, document::Error> {
         let document = Document::parse(name, bytes)?;
-        let mut profile: Self = document.decode()?;
+        let (mut profile, ignored): (Self, _) = document.decode_described()?;
         if profile.id.is_empty() {
             profile.id = Path::new(name).file_stem().unwrap_or_default().to_string_lossy().into();
         }
@@ -130,7 +139,18 @@ impl Profile {
             credential.normalize().map_err(|problem| document.error(&at, problem))?;
         }
         profile.tell_namesakes_apart();
-        let warnings = check::check(&profile, name, &document)?;
+        for (variable, value) in std::mem::take(&mut profile.environment.fixed) {
+            if profile.env.insert(variable.clone(), value).is_some() {
+                let problem = format_args!("variable `{variable}` is set twice");
+                return Err(document.error(&["environment", "fixed"], problem));
+            }
+        }
+        let ignored = ignored.into_iter().map(|notice| Warning {
+            file: notice.file,
+            position: notice.position,
+            message: notice.cause,
+        });
+        let warnings = ignored.chain(check::check(&profile, name, &document)?).collect();
         Ok(Parsed { profile, warnings })
     }
 

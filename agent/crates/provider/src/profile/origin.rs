@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use keyfence_policy::{HOST_GATEWAY, HOST_GATEWAY_ALIAS, HostPattern};
+use keyfence_policy::{Dialect, Glob, HOST_GATEWAY, HOST_GATEWAY_ALIAS, HostPattern};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
@@ -87,13 +87,22 @@ impl fmt::Display for Origin {
 
 /// Whether some host matches both.
 pub(crate) fn hosts_overlap(a: &HostPattern, b: &HostPattern) -> bool {
-    let example = |pattern: &HostPattern| pattern.as_str().replace('*', "x");
-    let domain =
-        |pattern: &HostPattern| pattern.as_str().split_once('.').map(|(_, d)| d.to_owned());
-    // Two wildcards in one domain are taken to overlap, which errs on the side of a refusal.
-    a.matches(&example(b))
-        || b.matches(&example(a))
-        || a.is_wildcard() && b.is_wildcard() && domain(a) == domain(b)
+    let meet = |ours: &str, theirs: &str| match (ours.contains('*'), theirs.contains('*')) {
+        // Two wildcards are taken to overlap, which errs on the side of a refusal.
+        (true, true) => true,
+        (false, false) => ours == theirs,
+        _ => [(ours, theirs), (theirs, ours)].iter().any(|(pattern, label)| {
+            pattern.parse().is_ok_and(|pattern| Glob::new(&pattern, Dialect::Dotted).matches(label))
+        }),
+    };
+    if let Some((host, other)) = a.exact().map(|host| (host, b)).or(b.exact().map(|host| (host, a)))
+    {
+        return other.matches(host);
+    }
+    let (ours, theirs) = (a.as_str().rsplit('.'), b.as_str().rsplit('.'));
+    let is_open = ours.clone().zip(theirs.clone()).any(|(one, other)| one == "**" || other == "**");
+    (is_open || ours.clone().count() == theirs.clone().count())
+        && ours.zip(theirs).all(|(one, other)| meet(one, other))
 }
 
 /// A URL to which refresh material may be sent: over TLS, or without leaving this machine.

@@ -80,10 +80,12 @@ pub struct Refresh {
     #[serde(skip_serializing_if = "is_default")]
     pub subject_token_type: Option<String>,
     /// Seconds after which a token is replaced even if still valid: 7200 by default, 0 for never.
-    #[serde(skip_serializing_if = "is_default")]
+    #[serde(deserialize_with = "seconds", skip_serializing_if = "is_default")]
+    #[schemars(with = "Option<Span>")]
     pub max_lifetime: Option<u32>,
     /// Seconds before expiry at which a token is replaced: 600 by default.
-    #[serde(skip_serializing_if = "is_default")]
+    #[serde(deserialize_with = "seconds", skip_serializing_if = "is_default")]
+    #[schemars(with = "Option<Span>")]
     pub lead_time: Option<u32>,
     /// A tool's JSON login file, which `--from-existing` imports and then shares with the tool.
     #[serde(skip_serializing_if = "is_default")]
@@ -107,9 +109,37 @@ pub struct Refresh {
     /// Another spelling of `lead_time`.
     #[serde(skip_serializing)]
     refresh_before_seconds: Option<u32>,
+    /// Another spelling of `lead_time`.
+    #[serde(deserialize_with = "seconds", skip_serializing)]
+    #[schemars(with = "Option<Span>")]
+    refresh_before: Option<u32>,
     /// Another spelling of `max_lifetime`.
     #[serde(skip_serializing)]
     max_lifetime_seconds: Option<u32>,
+}
+
+/// Seconds, or a duration such as `300s` or `1h`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected seconds, or a duration such as `300s`")]
+enum Span {
+    Seconds(f64),
+    Text(String),
+}
+
+/// Rounds up, since 0 means never.
+fn seconds<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {
+    let seconds = match Option::deserialize(from)? {
+        None => return Ok(None),
+        Some(Span::Seconds(seconds)) => Some(seconds),
+        Some(Span::Text(text)) => {
+            let duration = text.parse::<jiff::SignedDuration>().ok();
+            duration.map(|duration| duration.as_secs_f64()).or_else(|| text.parse().ok())
+        }
+    };
+    match seconds.filter(|seconds| (0.0..=f64::from(u32::MAX)).contains(seconds)) {
+        Some(seconds) => Ok(Some(seconds.ceil() as u32)),
+        None => Err(serde::de::Error::custom("expected seconds, or a duration such as `300s`")),
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -270,8 +300,12 @@ impl Refresh {
     }
 
     pub(super) fn normalize(&mut self) -> Result<(), String> {
+        if self.refresh_before.is_some() && self.refresh_before_seconds.is_some() {
+            return Err("`refresh` gives `refresh_before` twice, in two spellings".into());
+        }
+        let before = self.refresh_before.take().or(self.refresh_before_seconds.take());
         let spellings = [
-            (&mut self.lead_time, self.refresh_before_seconds.take(), "lead_time"),
+            (&mut self.lead_time, before, "lead_time"),
             (&mut self.max_lifetime, self.max_lifetime_seconds.take(), "max_lifetime"),
         ];
         for (ours, theirs, key) in spellings {

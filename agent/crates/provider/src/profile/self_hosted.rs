@@ -50,7 +50,11 @@ impl Profile {
         let material = self
             .refreshes()
             .flat_map(|refresh| refresh.material_names().filter(|name| !refresh.is_secret(name)));
-        ["host", "base_url", "ca"].into_iter().chain(scopes).chain(material)
+        ["host", "base_url", "ca"]
+            .into_iter()
+            .chain(scopes)
+            .chain(material)
+            .chain(self.own_settings())
     }
 
     fn moves(&self) -> Vec<Move> {

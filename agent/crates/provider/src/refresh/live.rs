@@ -121,7 +121,10 @@ impl LiveProvider {
         let placeholders = supplied.flat_map(|(_, credential)| {
             credential.env_vars.iter().map(|name| (name.clone(), credential.placeholder_for(name)))
         });
-        placeholders.chain(profile.env.clone()).collect()
+        let files = profile.files.iter().filter_map(|file| {
+            Some((file.env_var.clone()?, file.place(self.name()).display().to_string()))
+        });
+        placeholders.chain(profile.env.clone()).chain(files).collect()
     }
 
     /// Host files from which its tokens could be obtained: a login file, a workload's token.

@@ -18,6 +18,7 @@ use crate::stored::{Inputs, LoginFile, LoginFileError, ProviderError};
 pub struct Discovery {
     pub found: Vec<Found>,
     pub logins: Vec<FoundLogin>,
+    pub config: Config,
     /// The variables and files that had nothing, for a message.
     pub searched: Vec<String>,
     /// A key and a host for which to try `gh auth token --hostname HOST`: gh keeps newer logins in
@@ -46,6 +47,9 @@ impl Discovery {
         inputs
             .credentials
             .splice(..0, self.found.into_iter().map(|found| (found.key, found.value)));
+        for (key, value) in self.config {
+            inputs.config.entry(key).or_insert(value);
+        }
         let has_token =
             |(key, _): &(String, Secret)| key.to_lowercase().ends_with(material::REFRESH_TOKEN);
         if !inputs.credentials.iter().any(has_token) {
@@ -85,6 +89,10 @@ pub fn discover(
             }
             _ => {}
         }
+    }
+    for name in profile.discovery.iter().flat_map(|discovery| &discovery.config_env_vars) {
+        let value = search.variable(name);
+        search.result.config.extend(value.map(|value| (name.clone(), value)));
     }
     Ok(search.result)
 }

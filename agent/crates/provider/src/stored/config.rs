@@ -25,7 +25,13 @@ impl Profile {
             let refused = |problem: String| ProviderError::Value { key: key.clone(), problem };
             let lower = key.to_ascii_lowercase();
             let name = lower.rsplit('.').next().unwrap_or_default();
-            if name == "host" || name == "base_url" || name.ends_with("_base_url") {
+            // A profile's own setting is only passed on. One that was found in the environment must
+            // not be able to send the credential elsewhere.
+            let is_own = self.own_settings().any(|own| own == key);
+            if is_own && value.contains(char::is_control) {
+                return Err(refused("contains a line break or another control character".into()));
+            }
+            if !is_own && (name == "host" || name == "base_url" || name.ends_with("_base_url")) {
                 if std::mem::replace(&mut moved, true) {
                     return Err(refused("is a second host or base URL; give one".into()));
                 }
@@ -39,7 +45,8 @@ impl Profile {
                 }
             } else if self.refreshes().any(|refresh| refresh.is_secret(name)) {
                 return Err(refused("is a secret; pass it with --credential".into()));
-            } else if !self.settings().any(|known| known != CA && known.eq_ignore_ascii_case(name))
+            } else if !is_own
+                && !self.settings().any(|known| known != CA && known.eq_ignore_ascii_case(name))
             {
                 return Err(ProviderError::UnknownSetting {
                     profile: self.id.clone(),
@@ -47,6 +54,10 @@ impl Profile {
                     known: self.settings().collect::<Vec<_>>().join(", "),
                 });
             }
+        }
+        for (variable, key) in &self.environment.config {
+            let value = config.get(key).map(|value| value.trim()).filter(|value| !value.is_empty());
+            profile.env.extend(value.map(|value| (variable.clone(), value.to_owned())));
         }
         Ok(profile)
     }

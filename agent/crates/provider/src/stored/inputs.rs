@@ -62,7 +62,20 @@ impl Provider {
 
     /// The required inputs that it still lacks. A login file to import counts as present.
     pub fn missing(&self) -> Vec<Missing> {
-        let mut missing = Vec::new();
+        let mut missing = Vec::<Missing>::new();
+        for file in &self.profile.files {
+            for key in file.keys().flatten().filter(|key| !self.config.contains_key(*key)) {
+                if missing.iter().all(|known| known.key != key) {
+                    missing.push(Missing {
+                        key: key.to_owned(),
+                        description: format!("for {}", file.path),
+                        secret: false,
+                        by_login: false,
+                        is_file: false,
+                    });
+                }
+            }
+        }
         for (index, (credential, state)) in self.credentials().enumerate() {
             let lacking = credential.refresh.as_ref().and_then(|refresh| {
                 let grant = refresh.grant()?;

@@ -1,5 +1,6 @@
 //! Profiles and providers as the API reports them, with no secret in them.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use keyfence_policy::Endpoint;
@@ -50,6 +51,9 @@ pub struct ProviderSummary {
     pub verified: bool,
     /// With `config` applied.
     pub profile: ProfileSummary,
+    /// The text of each file that a sandbox is to get, by its path there.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub files: BTreeMap<PathBuf, String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,6 +127,9 @@ impl Provider {
             scopes: self.scopes.clone(),
             verified: self.verified,
             profile: self.profile.summary(),
+            files: (self.profile.files.iter())
+                .map(|file| (file.place(&self.name), file.render(&self.config)))
+                .collect(),
         }
     }
 }

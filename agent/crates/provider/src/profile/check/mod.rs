@@ -93,7 +93,9 @@ impl Checker<'_> {
         self.require(
             !(profile.credentials.is_empty()
                 && profile.endpoints.is_empty()
-                && profile.inference.is_none()),
+                && profile.inference.is_none()
+                && profile.own_settings().next().is_none()
+                && profile.files.is_empty()),
             "id",
             "a profile needs `credentials`, `endpoints` or `inference`",
         )?;
@@ -155,8 +157,30 @@ impl Checker<'_> {
                 .iter()
                 .map(move |name| (format!("credentials/{index}/env_vars"), name))
         });
-        for (at, name) in secret.clone().chain(profile.env.keys().map(|name| ("env".into(), name)))
-        {
+        let plain = (profile.env.keys().map(|name| ("env".into(), name)))
+            .chain(profile.environment.config.keys().map(|name| ("environment".into(), name)))
+            .chain(
+                profile
+                    .files
+                    .iter()
+                    .flat_map(|file| &file.env_var)
+                    .map(|name| ("files".into(), name)),
+            );
+        for name in profile.discovery.iter().flat_map(|discovery| &discovery.config_env_vars) {
+            let free = is_variable(name) && secret.clone().all(|(_, taken)| taken != name);
+            let problem = format_args!("`{name}` must be a variable that holds no credential");
+            self.require(free, "discovery/config_env_vars", problem)?;
+        }
+        for (index, file) in profile.files.iter().enumerate() {
+            let at = &format!("files/{index}");
+            let is_first = profile.files.iter().take(index).all(|other| other.path != file.path);
+            let problem =
+                "a file's `path` is a name of its own, of letters, digits, `-`, `_` or `.`";
+            self.require(is_name(&file.path) && is_first, at, problem)?;
+            let problem = "a file's `content` can refer only to `{{config.KEY}}`";
+            self.require(file.keys().all(|key| key.is_some()), at, problem)?;
+        }
+        for (at, name) in secret.clone().chain(plain) {
             self.require(
                 is_variable(name),
                 &at,
