@@ -106,7 +106,7 @@ pub fn summarise(ended: &Ended) -> Option<String> {
         own.iter().try_fold(Entries::new(), merge).filter(|entries| !entries.is_empty())
     {
         lines.extend(own.iter().map(|suggestion| format!("refused: {}", suggestion.draft)));
-        lines.push("to allow that, put this in a file, and add --policy FILE or `policy: FILE` in keyfence.yaml:".to_owned());
+        lines.push("to allow that, put this in a file, and name it in keyfence.yaml or with --policy FILE:".to_owned());
         lines.extend(
             document::write(&Policy::with_network(entries)).lines().map(|line| format!("  {line}")),
         );
