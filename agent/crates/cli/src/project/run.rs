@@ -53,8 +53,10 @@ impl Run {
                 agent::provider_for(client, program.as_ref(), &options.providers, !manner.dry_run)?;
             options.providers.splice(..0, chosen);
         }
-        let known = Known::ask(client)?;
-        options.providers.iter_mut().for_each(|provider| *provider = known.with_level(provider));
+        if !options.providers.is_empty() {
+            let known = Known::ask(client)?;
+            options.providers.iter_mut().for_each(|name| *name = known.with_level(name));
+        }
         Launch::new(options, policy, manner, command, place)?.for_project().run(client)
     }
 
