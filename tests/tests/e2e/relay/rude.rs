@@ -1,11 +1,12 @@
 //! What holds whatever an origin does.
 
-use std::{collections::HashSet, fs};
+use std::io::{BufRead, BufReader, Write};
+use std::{collections::HashSet, fs, net::TcpListener, sync::mpsc, thread};
 
 use h2::Reason;
 use http::Version;
 use keyfence_tests::mock::rude::{Fault, Manner, Point, Rude, Visit, content};
-use keyfence_tests::{Agent, Mock, eventually, mock::reply, requires};
+use keyfence_tests::{Agent, Mock, Route, eventually, mock::reply, requires};
 
 use super::{Worker, inspected, open_sandbox};
 use crate::support::*;
@@ -52,7 +53,7 @@ fn round(agent: &Agent, origin: &Rude, name: &str, version: &str, seed: u64) {
         let visits: Vec<&Visit> = all.iter().filter(|visit| visit.path == *path).collect();
         let story = format!("seed {seed}, curl says {line}: {visits:?}");
 
-        // The one exception: a GET whose kept connection ended before any answer.
+        // The one exception: a GET whose kept connection ended without another byte.
         let taken = visits.iter().filter(|visit| !visit.disowned).count();
         assert!(
             taken <= if visits.iter().all(|visit| visit.method == "GET") { 2 } else { 1 },
@@ -156,6 +157,35 @@ fn what_was_not_processed_is_sent_again_while_its_body_is_at_hand() {
         assert_eq!(seen.len(), visits, "{name}");
         assert_eq!(seen[visits - 1].upload, (status == 200).then_some(size), "{name}");
     }
+}
+
+#[test]
+fn a_get_is_sent_again_only_if_its_kept_connection_ends_without_a_byte() {
+    requires!(root, "curl");
+    let (listener, (note, seen)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let local_port = listener.local_addr().unwrap().port();
+    // It answers the first request on a connection, and closes at the second.
+    thread::spawn(move || {
+        for stream in listener.incoming().take(3).map(Result::unwrap) {
+            let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+            let mut paths = lines
+                .filter_map(|line| Some(line.strip_prefix("GET ")?.split(' ').next()?.to_owned()));
+            note.send(paths.next().unwrap()).unwrap();
+            (&stream).write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
+            let last = paths.next().unwrap_or_default();
+            note.send(last.clone()).unwrap();
+            if last == "/begun" {
+                (&stream).write_all(b"HTTP/1.1 200 OK\r\n").unwrap();
+            }
+        }
+    });
+    let agent =
+        Agent::builder().upstream(&Route { host: "api.test".into(), port: 80, local_port }).start();
+    open_sandbox(&agent, "{host: api.test, port: 80, access: read-only}");
+    let curl = agent.exec("dev", [CURL, "-sS", "-o", "/dev/null", "-w", "%{http_code} "]);
+    let output = curl.arg("http://api.test/{first,raced,begun}").run().success();
+    assert_eq!(output.stdout, "204 204 502 ");
+    assert_eq!(Vec::from_iter(seen.try_iter()), ["/first", "/raced", "/raced", "/begun"]);
 }
 
 #[test]

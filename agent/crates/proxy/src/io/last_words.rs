@@ -8,7 +8,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
 };
@@ -28,14 +28,26 @@ pub struct LastWords {
     listen: Listen,
 }
 
-/// Has the next read of an idle connection ask the kernel, and fail if the peer has spoken or closed.
-/// Otherwise a busy thread learns of that only after it has written a request.
+/// An ear on a connection that hyper or h2 has taken over.
 #[derive(Clone, Default)]
-pub struct Listen(Arc<AtomicBool>);
+pub struct Listen(Arc<Ear>);
+
+#[derive(Default)]
+struct Ear {
+    is_pricked: AtomicBool,
+    heard: AtomicUsize,
+}
 
 impl Listen {
+    /// Has the next read of an idle connection ask the kernel, and fail if the peer has spoken or
+    /// closed. Otherwise a busy thread learns of that only after it has written a request.
     pub fn once(&self) {
-        self.0.store(true, Relaxed);
+        self.0.is_pricked.store(true, Relaxed);
+    }
+
+    /// How many bytes have been read so far.
+    pub fn heard(&self) -> usize {
+        self.0.heard.load(Relaxed)
     }
 }
 
@@ -75,11 +87,12 @@ impl AsyncRead for LastWords {
     ) -> Poll<io::Result<()>> {
         let peek =
             || recv(self.stream.socket(), &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);
-        if self.listen.0.swap(false, Relaxed) && peek().err() != Some(Errno::AGAIN) {
+        if self.listen.0.is_pricked.swap(false, Relaxed) && peek().err() != Some(Errno::AGAIN) {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
         let room = target.remaining();
         ready!(Pin::new(&mut self.stream).poll_read(cx, target))?;
+        self.listen.0.heard.fetch_add(room - target.remaining(), Relaxed);
         let has_ended = room > 0 && target.remaining() == room;
         Poll::Ready(self.failure.filter(|_| has_ended).map_or(Ok(()), |kind| Err(kind.into())))
     }

@@ -15,8 +15,8 @@ pub struct Failure {
 pub enum Fate {
     /// It was never sent, or the upstream said that it did nothing with it. Here it is again.
     Unprocessed(Outgoing),
-    /// The connection ended with no answer. Here is a copy, if the request only reads.
-    Unanswered(Option<Outgoing>),
+    /// The connection ended without one more byte, and the request only reads. Here is a copy.
+    Unanswered(Outgoing),
     Final,
 }
 

@@ -70,6 +70,7 @@ impl Sender {
         self.width.set_narrow(share.is_narrow());
         request.body_mut().set_paced(share.is_narrow());
         adapt(&mut request);
+        let heard = self.listen.heard();
         match self.sender.try_send_request(request).await {
             Ok(response) => {
                 share.needs_only(0);
@@ -77,10 +78,10 @@ impl Sender {
             }
             Err(mut error) => {
                 let (unsent, error) = (error.take_message(), error.into_error());
-                let fate = match unsent {
-                    Some(request) => Fate::Unprocessed(request),
-                    None if error.is_parse() => Fate::Final,
-                    None => Fate::Unanswered(spare),
+                let fate = match (unsent, spare) {
+                    (Some(request), _) => Fate::Unprocessed(request),
+                    (_, Some(spare)) if self.listen.heard() == heard => Fate::Unanswered(spare),
+                    _ => Fate::Final,
                 };
                 Err(Box::new(Failure { error: error.into(), fate }))
             }

@@ -22,7 +22,7 @@ use super::{
 use crate::{
     body::{Error, Inbound, Pump},
     budget::Share,
-    io::{LastWords, Stream},
+    io::{LastWords, Listen, Stream},
     limits::HEAD_BYTES,
 };
 
@@ -39,6 +39,7 @@ pub struct Sender {
     /// Of each stream. It is the connection's, so requests with other shares use other connections.
     window: u32,
     scheme: Scheme,
+    listen: Listen,
 }
 
 impl Sender {
@@ -49,6 +50,8 @@ impl Sender {
     ) -> Result<(Self, Arc<Health>), Error> {
         let ((watch, health), window) = (Watch::new(stream.socket(), true)?, share.window());
         stream.width().set_narrow(share.is_narrow());
+        let stream = LastWords::new(stream);
+        let listen = stream.listen();
         let (sender, connection) = Builder::new()
             .initial_window_size(window)
             .initial_connection_window_size(CONNECTION_WINDOW)
@@ -57,13 +60,11 @@ impl Sender {
             .initial_max_send_streams(1)
             .max_header_list_size(HEAD_BYTES as u32)
             .enable_push(false)
-            .handshake(LastWords::new(stream))
+            .handshake(stream)
             .await?;
         tokio::spawn(drive(connection, watch, window));
-        Ok((
-            Self { sender, window, scheme: if tls { Scheme::HTTPS } else { Scheme::HTTP } },
-            health,
-        ))
+        let scheme = if tls { Scheme::HTTPS } else { Scheme::HTTP };
+        Ok((Self { sender, window, scheme, listen }, health))
     }
 
     /// Whether a request could begin at once, without waiting for another to end.
@@ -78,7 +79,7 @@ impl Sender {
         health: &Arc<Health>,
     ) -> Result<Response<Inbound>, Box<Failure>> {
         let fail = |error: Error, fate| Box::new(Failure { error, fate });
-        let only_reads = only_reads(&request);
+        let (only_reads, heard) = (only_reads(&request), self.listen.heard());
         let (head, mut body) = request.into_parts();
         body.set_paced(false);
         let adapted = self
@@ -138,8 +139,8 @@ impl Sender {
                 body.unread(frames);
                 Fate::Unprocessed(Request::from_parts(head, body))
             }
-            _ if error.is_io() => {
-                Fate::Unanswered(only_reads.then(|| Request::from_parts(head, body)))
+            _ if error.is_io() && only_reads && self.listen.heard() == heard => {
+                Fate::Unanswered(Request::from_parts(head, body))
             }
             _ => Fate::Final,
         };

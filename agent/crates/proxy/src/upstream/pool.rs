@@ -117,7 +117,7 @@ impl Pool {
             }
             request = match fate {
                 // A server may close an idle connection just as a request is on its way.
-                Fate::Unprocessed(request) | Fate::Unanswered(Some(request)) => request,
+                Fate::Unprocessed(request) | Fate::Unanswered(request) => request,
                 _ => return Err(Refusal::upstream(errand.permit.destination(), &*error)),
             };
         }

@@ -1,4 +1,4 @@
-// On one connection: event streams that stay open and uploads that stall, and then some POSTs.
+// On one connection: event streams that stay open and uploads that stall, then some POSTs and a GET.
 import { once } from 'node:events';
 import http2 from 'node:http2';
 import { text } from 'node:stream/consumers';
@@ -10,9 +10,13 @@ for (let count = 0; count < 5; count++) {
   upload.write(Buffer.alloc(1_500_000));
   await once(upload, 'data');
 }
-for (const path of ['/plain', '/refuse', '/plain-again', '/goaway']) {
+async function post(path) {
   const body = path.repeat(20_000);
   const request = session.request({ ':method': 'POST', ':path': path }).end(body);
   console.log(path, (await text(request)) === body);
 }
+for (const path of ['/plain', '/refuse', '/plain-again', '/goaway']) await post(path);
+const [head] = await once(session.request({ ':path': '/dies' }), 'response');
+console.log('/dies', head[':status'] === 502);
+await post('/last');
 process.exit();

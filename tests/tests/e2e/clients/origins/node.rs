@@ -17,7 +17,7 @@ fn few_streams_stalled_uploads_and_refusals_keep_nobody_waiting() {
         assert_eq!(origin.read_line(), "listening");
         let client = agent.work_file("client.mjs", include_str!("client.mjs"));
         let output = agent.exec("dev", ["node", &client]).run().success();
-        let paths = ["/plain", "/refuse", "/plain-again", "/goaway"];
+        let paths = ["/plain", "/refuse", "/plain-again", "/goaway", "/dies", "/last"];
         assert_eq!(output.stdout, paths.map(|path| format!("{path} true\n")).concat());
         assert_eq!(paths.map(|_| origin.read_line()), paths);
     });

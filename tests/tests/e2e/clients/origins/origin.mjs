@@ -1,4 +1,4 @@
-// An origin that allows two streams on a connection. It prints each POST that it processes.
+// An origin that allows two streams on a connection. It prints each request that it processes.
 import { readFileSync } from 'node:fs';
 import http2 from 'node:http2';
 
@@ -20,6 +20,8 @@ server.on('stream', (stream, { ':path': path }) => {
     return stream.session.goaway(http2.constants.NGHTTP2_NO_ERROR, stream.id - 2);
   }
   console.log(path);
+  // Its GOAWAY counts this stream in.
+  if (path === '/dies') return stream.session.destroy();
   stream.respond();
   stream.pipe(stream);
 });
