@@ -1,5 +1,7 @@
 //! A stretch of network in front of a service, which can go silent as one does when a laptop sleeps.
 
+use std::time::Duration;
+
 use tokio::io::copy_bidirectional;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
@@ -15,11 +17,17 @@ pub struct Link {
 
 impl Link {
     pub fn to(service: &impl Upstream) -> Self {
+        Self::slow_to_open(service, Duration::ZERO)
+    }
+
+    /// One on which each new connection passes nothing for a while.
+    pub fn slow_to_open(service: &impl Upstream, delay: Duration) -> Self {
         let (route, silence) = (service.routes().remove(0), watch::Sender::new(()));
         let (port, signal) = (route.local_port, silence.clone());
         let listener = Listener::start(move |mut near, _| {
             let mut silenced = signal.subscribe();
             async move {
+                tokio::time::sleep(delay).await;
                 let mut far = TcpStream::connect(("127.0.0.1", port)).await?;
                 far.set_nodelay(true)?;
                 tokio::select! {

@@ -3,6 +3,7 @@
 mod addresses;
 mod certificates;
 mod edges;
+mod libcurl;
 mod lookups;
 mod memory;
 mod recovery;

@@ -23,9 +23,11 @@ use boring::{
         },
     },
 };
+use http::Version;
 use parking_lot::Mutex;
 
 pub(crate) const HTTP2_AND_HTTP1: &[u8] = b"\x02h2\x08http/1.1";
+const HTTP1_AND_HTTP2: &[u8] = b"\x08http/1.1\x02h2";
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 /// Clients read their roots once, so the CA has to outlive any sandbox.
@@ -38,7 +40,8 @@ pub struct Authority {
     key: PKey<Private>,
     /// One key serves all leaves. It never leaves memory.
     leaf_key: PKey<Private>,
-    acceptor: SslAcceptor,
+    http2_first: SslAcceptor,
+    http1_first: SslAcceptor,
 }
 
 /// The leaves that one sandbox has been shown, with the time of issue.
@@ -59,19 +62,12 @@ impl Authority {
     }
 
     pub fn from_pem(pem: &[u8]) -> Result<Self, ErrorStack> {
-        let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls())?;
-        acceptor.set_alpn_select_callback(|_, offered| {
-            select_next_proto(HTTP2_AND_HTTP1, offered).ok_or(AlpnError::NOACK)
-        });
-        // This leg never leaves the machine, so a post-quantum exchange would be time wasted.
-        acceptor.set_curves_list("X25519:P-256:P-384")?;
-        // Tickets resume sessions without a cache that every sandbox would share.
-        acceptor.set_session_cache_mode(SslSessionCacheMode::OFF);
         Ok(Self {
             certificate: X509::from_pem(pem)?,
             key: PKey::private_key_from_pem(pem)?,
             leaf_key: new_key()?,
-            acceptor: acceptor.build(),
+            http2_first: acceptor(HTTP2_AND_HTTP1)?,
+            http1_first: acceptor(HTTP1_AND_HTTP2)?,
         })
     }
 
@@ -79,9 +75,17 @@ impl Authority {
         Ok(String::from_utf8_lossy(&self.certificate.to_pem()?).into_owned())
     }
 
-    /// A server-side session that will present a certificate for `host`.
-    pub(crate) fn session(&self, leaves: &Leaves, host: &str) -> Result<Ssl, ErrorStack> {
-        let mut session = Ssl::new(self.acceptor.context())?;
+    /// A server-side session that will present a certificate for `host`, and choose `preferred` if
+    /// the client offers both versions.
+    pub(crate) fn session(
+        &self,
+        leaves: &Leaves,
+        host: &str,
+        preferred: Version,
+    ) -> Result<Ssl, ErrorStack> {
+        let acceptor =
+            if preferred == Version::HTTP_2 { &self.http2_first } else { &self.http1_first };
+        let mut session = Ssl::new(acceptor.context())?;
         session.set_certificate(&*self.leaf(leaves, host, SystemTime::now())?)?;
         session.set_private_key(&self.leaf_key)?;
         Ok(session)
@@ -127,6 +131,18 @@ impl Authority {
         builder.sign(&self.key, MessageDigest::sha256())?;
         Ok(builder.build())
     }
+}
+
+fn acceptor(protocols: &'static [u8]) -> Result<SslAcceptor, ErrorStack> {
+    let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls())?;
+    acceptor.set_alpn_select_callback(move |_, offered| {
+        select_next_proto(protocols, offered).ok_or(AlpnError::NOACK)
+    });
+    // This leg never leaves the machine, so a post-quantum exchange would be time wasted.
+    acceptor.set_curves_list("X25519:P-256:P-384")?;
+    // Tickets resume sessions without a cache that every sandbox would share.
+    acceptor.set_session_cache_mode(SslSessionCacheMode::OFF);
+    Ok(acceptor.build())
 }
 
 fn new_key() -> Result<PKey<Private>, ErrorStack> {

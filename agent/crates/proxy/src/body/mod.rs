@@ -9,4 +9,4 @@ mod upload;
 pub use inbound::{Error, Inbound};
 pub use passing::{Body, Source};
 pub use pump::Pump;
-pub use upload::Upload;
+pub use upload::{HTTP2_PAUSE, Upload};

@@ -1,6 +1,7 @@
 //! Sends a body on an HTTP/2 stream, as fast as the peer's windows allow.
 
 use std::{
+    future::poll_fn,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -15,11 +16,23 @@ pub struct Pump {
     stream: SendStream<Bytes>,
     /// A piece that waits for room.
     held: Option<Bytes>,
+    stops_short: bool,
 }
 
 impl Pump {
     pub fn new(stream: SendStream<Bytes>) -> Self {
-        Self { stream, held: None }
+        Self { stream, held: None, stops_short: false }
+    }
+
+    /// Sends a body, but the piece that completes its announced length only after `gate`.
+    pub async fn send<S: Source>(&mut self, mut body: Body<S>, gate: Option<impl Future>) {
+        self.stops_short = gate.is_some();
+        let _ = poll_fn(|cx| self.poll(cx, &mut body, |_| {})).await;
+        if let Some(gate) = gate.filter(|_| self.held.is_some()) {
+            gate.await;
+            self.stops_short = false;
+            let _ = poll_fn(|cx| self.poll(cx, &mut body, |_| {})).await;
+        }
     }
 
     /// Ready when the body has been sent or the stream has failed, which its other half will tell.
@@ -32,6 +45,9 @@ impl Pump {
     ) -> Poll<Result<(), Error>> {
         while self.stream.poll_reset(cx).is_pending() {
             if let Some(data) = &self.held {
+                if self.stops_short && body.size_hint().exact() == Some(0) {
+                    break;
+                }
                 // Room is claimed only for a piece in hand, so a quiet stream holds none.
                 self.stream.reserve_capacity(data.len().min(1));
                 while !data.is_empty() && self.stream.capacity() == 0 {

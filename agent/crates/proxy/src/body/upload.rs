@@ -20,7 +20,7 @@ use crate::limits::BODY_TIME;
 /// After this long a pause, the rest of an unwanted body is not waited for.
 const PAUSE: Duration = Duration::from_secs(5);
 /// Here only the stream is reset, and a client that has its response may be waiting for just that.
-const HTTP2_PAUSE: Duration = Duration::from_secs(1);
+pub const HTTP2_PAUSE: Duration = Duration::from_secs(1);
 
 /// `None` once it has ended.
 pub struct Upload(Option<Inbound>);

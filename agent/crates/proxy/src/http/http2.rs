@@ -12,9 +12,9 @@ use http::{
     header::{CONTENT_LENGTH, DATE, Entry},
 };
 use http_body::Body as _;
-use tokio::time::timeout;
+use tokio::{sync::Notify, time::timeout};
 
-use super::{exchange::answer, session::Session};
+use super::{early::Uploading, exchange::answer, session::Session};
 use crate::{
     body::{Inbound, Pump},
     io::Stream,
@@ -37,15 +37,28 @@ pub async fn serve(session: &Arc<Session>, stream: Stream) {
         .data_frame_budget(SMALL_FRAMES)
         .handshake(stream);
     let Some(Ok(mut connection)) = session.until_idle(handshake).await else { return };
-    if session.until_idle(accept(session, &mut connection)).await.is_none() {
+    let nudge = Arc::new(Notify::new());
+    if session.until_idle(accept(session, &mut connection, &nudge)).await.is_none() {
         connection.graceful_shutdown();
-        let _ = timeout(session.patience(), accept(session, &mut connection)).await;
+        let _ = timeout(session.patience(), accept(session, &mut connection, &nudge)).await;
     }
 }
 
-async fn accept(session: &Arc<Session>, connection: &mut Connection<Stream, Bytes>) {
-    while let Some(Ok((request, client))) = connection.accept().await {
-        tokio::spawn(serve_stream(session.clone(), request, client));
+async fn accept(
+    session: &Arc<Session>,
+    connection: &mut Connection<Stream, Bytes>,
+    nudge: &Arc<Notify>,
+) {
+    loop {
+        tokio::select! {
+            biased;
+            // A SETTINGS frame that changes nothing. If one is still unacknowledged, that will do.
+            () = nudge.notified() => drop(connection.set_initial_window_size(WINDOW)),
+            accepted = connection.accept() => {
+                let Some(Ok((request, client))) = accepted else { return };
+                tokio::spawn(serve_stream(session.clone(), request, client, nudge.clone()));
+            }
+        }
     }
 }
 
@@ -53,15 +66,17 @@ async fn serve_stream(
     session: Arc<Session>,
     request: Request<RecvStream>,
     mut client: SendResponse<Bytes>,
+    nudge: Arc<Notify>,
 ) {
     let (head, stream) = request.into_parts();
-    let body = Inbound::http2(stream, &head.headers);
+    let (progress, mut upload) = (!stream.is_end_stream()).then(Uploading::new).unzip();
+    let body = Inbound::http2(stream, &head.headers, progress);
     let response = tokio::select! {
         biased;
         response = answer(&session, Request::from_parts(head, body)) => response,
         _ = poll_fn(|cx| client.poll_reset(cx)) => return,
     };
-    let (mut head, mut body) = response.into_parts();
+    let (mut head, body) = response.into_parts();
     if let Entry::Vacant(date) = head.headers.entry(DATE)
         && let Ok(now) = HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now()))
     {
@@ -71,10 +86,20 @@ async fn serve_stream(
     if let Some(length) = body.size_hint().exact().filter(|_| !is_empty) {
         head.headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
     }
-    if let Ok(stream) = client.send_response(Response::from_parts(head, ()), is_empty)
-        && !is_empty
-    {
-        let mut pump = Pump::new(stream);
-        let _ = poll_fn(|cx| pump.poll(cx, &mut body, |_| {})).await;
+    let is_sized_success = head.status.is_success() && body.size_hint().exact().is_some();
+    let Ok(stream) = client.send_response(Response::from_parts(head, ()), is_empty) else { return };
+    if !is_empty {
+        // After a success libcurl 7.88 goes on uploading, but once it has the announced length it
+        // reads nothing more, and so misses the window that it needs.
+        let gate = upload.as_mut().filter(|_| is_sized_success).map(Uploading::keeps_moving);
+        Pump::new(stream).send(body, gate).await;
+    } else {
+        drop((stream, body));
+    }
+    // Nor does it see that its own last frame closed a stream, until some frame arrives.
+    if let Some(mut upload) = upload.filter(|upload| !upload.is_over()) {
+        drop((session, client));
+        upload.ends().await;
+        nudge.notify_one();
     }
 }

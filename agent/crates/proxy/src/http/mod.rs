@@ -3,6 +3,7 @@
 mod activity;
 mod decide;
 mod departure;
+mod early;
 mod exchange;
 mod forward;
 pub mod framing;
@@ -21,6 +22,7 @@ mod websocket;
 use std::sync::Arc;
 
 use boring::ssl::NameType;
+use http::Version;
 use session::Session;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_boring::SslStreamBuilder;
@@ -70,6 +72,15 @@ pub async fn serve(
     }
 }
 
+/// git gets HTTP/1.1, which has no windows. When one closes on the last 2 KiB of a long request,
+/// libcurl 7.88 asks git twice for the body's end, and git waits for ever for a second one.
+fn preferred_version(binary: &str) -> Version {
+    match binary.rsplit('/').next() {
+        Some("git-remote-http" | "git-remote-https") => Version::HTTP_11,
+        _ => Version::HTTP_2,
+    }
+}
+
 /// Returns the stream, and the name that the client asked for.
 async fn terminate(flow: &Flow, socket: TcpStream) -> Result<(Stream, Option<String>), Refusal> {
     let gate = &flow.gate;
@@ -79,7 +90,7 @@ async fn terminate(flow: &Flow, socket: TcpStream) -> Result<(Stream, Option<Str
     let session = gate
         .proxy
         .authority
-        .session(&gate.leaves, &flow.destination.host)
+        .session(&gate.leaves, &flow.destination.host, preferred_version(&flow.process.binary))
         .map_err(|error| failed(&error))?;
     let accepting = SslStreamBuilder::new(session, Wire::new(socket)).accept();
     let accepted = timeout(gate.proxy.limits.handshake_time(), accepting)

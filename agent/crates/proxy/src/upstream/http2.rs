@@ -113,7 +113,7 @@ impl Sender {
         let error = match answer.await.map_err(|error| fail(error, Fate::Final))? {
             Ok(response) => {
                 let (head, stream) = response.into_parts();
-                let inbound = Inbound::http2(stream, &head.headers);
+                let inbound = Inbound::http2(stream, &head.headers, None);
                 if let Some(mut pump) = pump {
                     let user = health.clone();
                     tokio::spawn(async move {
