@@ -38,6 +38,10 @@ impl Lease {
         Self { claim, snapshot, alarm: None }
     }
 
+    pub fn claim(&self) -> &Arc<dyn Claim> {
+        &self.claim
+    }
+
     fn check(&mut self) -> Result<(), Refusal> {
         while self.snapshot.is_superseded() {
             let current = self.claim.current();

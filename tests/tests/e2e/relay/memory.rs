@@ -86,3 +86,37 @@ fn stalled_downloads_from_an_http1_origin_stay_within_the_budget() {
     requires!(root, "curl", PYTHON);
     stall_400_readers(Mock::tls(["api.test"]).http1_only());
 }
+
+#[test]
+fn a_response_counts_until_its_http2_client_has_taken_all_of_it() {
+    requires!(root, "curl", PYTHON);
+    let origin =
+        Mock::plain(["api.test"]).http2_only().respond(|_| reply::text(200, "x".repeat(4000)));
+    let agent = Agent::builder().upstream(&origin).config("limits: {requests: 2}").start();
+    open_sandbox(&agent, "{host: api.test, port: 80, access: read-only}");
+    // One response waits for a window, and the other has been begun in a window of one byte.
+    let program = r#"
+import socket, struct
+def frame(kind, flags, stream, payload):
+    return struct.pack(">I", len(payload))[1:] + struct.pack(">BBI", kind, flags, stream) + payload
+held = []
+for window, awaited in (0, 1), (1, 0):
+    client = socket.create_connection(("api.test", 80))
+    client.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(4, 0, 0, struct.pack(">HI", 4, window))
+                   + frame(1, 5, 1, b"\x82\x86\x84\x01\x08api.test"))
+    frames, head = client.makefile("rb"), None
+    while not head or head[3] != awaited:
+        head = frames.read(9)
+        frames.read(int.from_bytes(head[:3], "big"))
+    held.append(frames)
+print("stalled")
+input()
+"#;
+    let mut stallers = agent.python("dev", program).spawn();
+    stallers.read_line();
+    let status = || agent.curl("dev", &["--http2-prior-knowledge", "http://api.test/"]).status;
+    assert_eq!(status(), 429);
+    stallers.write("\n");
+    stallers.wait().success();
+    eventually("both have been given up", || status() == 200);
+}

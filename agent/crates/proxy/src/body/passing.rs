@@ -3,6 +3,7 @@
 use std::{
     collections::VecDeque,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -11,7 +12,7 @@ use http_body::{Frame, SizeHint};
 use keyfence_provider::{BodyMasker, Masker};
 
 use super::{Error, pace::Pace};
-use crate::lease::Lease;
+use crate::lease::{Claim, Lease};
 
 /// Where a body's frames come from: a client, or an upstream.
 pub trait Source: http_body::Body<Data = Bytes, Error = Error> + Unpin + Sized {
@@ -66,6 +67,11 @@ impl<S: Source> Body<S> {
         if let Some(rest) = &mut self.rest {
             rest.pace = paced.then(Pace::default);
         }
+    }
+
+    /// The request that it belongs to, until its source has ended.
+    pub(super) fn claim(&self) -> Option<Arc<dyn Claim>> {
+        self.rest.as_ref().map(|rest| rest.lease.claim().clone())
     }
 
     /// How much of it is already in memory.

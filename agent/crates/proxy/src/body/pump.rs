@@ -3,6 +3,7 @@
 use std::{
     future::poll_fn,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -11,22 +12,36 @@ use h2::{Reason, SendStream};
 use http_body::{Body as _, Frame};
 
 use super::{Body, Error, Source};
+use crate::lease::Claim;
 
 pub struct Pump {
     stream: SendStream<Bytes>,
     /// A piece that waits for room.
     held: Option<Bytes>,
     stops_short: bool,
+    claim: Option<Arc<dyn Claim>>,
+}
+
+/// Keeps its request counted against the sandbox's limits for as long as h2 holds it.
+struct Counted {
+    data: Bytes,
+    _claim: Arc<dyn Claim>,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
 }
 
 impl Pump {
     pub fn new(stream: SendStream<Bytes>) -> Self {
-        Self { stream, held: None, stops_short: false }
+        Self { stream, held: None, stops_short: false, claim: None }
     }
 
-    /// Sends a body, but the piece that completes its announced length only after `gate`.
+    /// Sends a response, but the piece that completes its announced length only after `gate`.
     pub async fn send<S: Source>(&mut self, mut body: Body<S>, gate: Option<impl Future>) {
-        self.stops_short = gate.is_some();
+        (self.stops_short, self.claim) = (gate.is_some(), body.claim());
         let _ = poll_fn(|cx| self.poll(cx, &mut body, |_| {})).await;
         if let Some(gate) = gate.filter(|_| self.held.is_some()) {
             gate.await;
@@ -56,6 +71,10 @@ impl Pump {
                     };
                 }
                 let (data, is_last) = (self.held.take().unwrap_or_default(), body.is_end_stream());
+                let data = match self.claim.clone() {
+                    Some(claim) => Bytes::from_owner(Counted { data, _claim: claim }),
+                    None => data,
+                };
                 if self.stream.send_data(data, is_last).is_err() || is_last {
                     break;
                 }
