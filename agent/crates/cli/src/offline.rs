@@ -157,6 +157,17 @@ pub struct Check {
     headers: Vec<String>,
     #[arg(long)]
     body: Option<String>,
+    /// In place of a method and a path: the git repository
+    #[arg(long, conflicts_with_all = ["method", "path"])]
+    repository: Option<String>,
+    /// What git does there [default: fetch]
+    #[arg(long, requires = "repository", value_parser = ["fetch", "push", "force", "delete"])]
+    operation: Option<String>,
+    /// The ref that it updates, in full
+    #[arg(long = "ref", requires = "operation", value_name = "REF")]
+    git_ref: Option<String>,
+    #[arg(long = "push-option", requires = "git_ref", value_name = "OPTION")]
+    push_options: Vec<String>,
     /// What the host resolves to
     #[arg(long)]
     address: Option<IpAddr>,
@@ -191,6 +202,12 @@ impl Check {
                 .context("--header takes NAME:VALUE")?,
             body: self.body,
             address: self.address,
+            git: policy::GitCheck {
+                repository: self.repository,
+                operation: self.operation,
+                git_ref: self.git_ref,
+                push_options: self.push_options,
+            },
         });
         let word = if verdict.is_allowed() {
             paint(Tone::Good, "allow")

@@ -118,6 +118,9 @@ pub struct Update {
     add_allow: Vec<String>,
     #[arg(long, value_name = "HOST:PORT:METHOD:GLOB")]
     add_deny: Vec<String>,
+    /// Let git fetch, push, force or delete
+    #[arg(long, value_name = "HOST:PORT:OPERATION:REPOSITORY[:REF]")]
+    add_git: Vec<String>,
     #[arg(long, value_name = "HOST:PORT")]
     remove_endpoint: Vec<String>,
     #[arg(long, value_name = "NAME")]
@@ -218,6 +221,7 @@ impl Update {
             rule_name,
             add_allow,
             add_deny,
+            add_git,
             remove_endpoint,
             remove_rule,
             dry_run,
@@ -229,6 +233,7 @@ impl Update {
             rule_name,
             add_allow,
             add_deny,
+            add_git,
             remove_endpoint,
             remove_rule,
         }

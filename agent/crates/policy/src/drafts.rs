@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::{Check, Denial, Engine};
 use crate::flow::Destination;
-use crate::model::{Binary, BinaryPattern, Endpoint, WEBSOCKET_TEXT};
+use crate::model::{Binary, BinaryPattern, Endpoint};
 use crate::need::generalise;
 use crate::update::{Update, absorb};
 
@@ -157,13 +157,8 @@ fn draft(denial: &Denial) -> Option<Draft> {
     let mut endpoints = Vec::new();
     need.endpoints(generalise)?.into_iter().for_each(|endpoint| absorb(&mut endpoints, endpoint));
     let connection = Check::connection(denial.caller(), denial.destination());
-    let requests = need.wants.iter().map(|want| {
-        connection.sending(
-            &want.method,
-            &want.path,
-            want.call.example(want.method == WEBSOCKET_TEXT),
-        )
-    });
+    let requests =
+        need.wants.iter().map(|want| connection.making(&want.method, &want.path, &want.call));
     let examples = if need.has_requests() { requests.collect() } else { vec![connection.clone()] };
     Some(Draft {
         id: String::new(),

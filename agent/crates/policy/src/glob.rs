@@ -70,8 +70,10 @@ pub enum Dialect {
     /// A request path in a deny rule: `*` crosses `/`, letter case and a trailing slash are
     /// ignored, and `/x/**` also covers `/x`.
     DenyPath,
-    /// A file's path: as [`Self::AllowPath`], with no percent escapes.
+    /// A file's path, or a git ref in an allow rule: as [`Self::AllowPath`], with no percent escapes.
     File,
+    /// A git ref in a deny rule: as [`Self::DenyPath`], with no percent escapes.
+    DenyRef,
     /// A query value or a host: `*` does not cross a dot, `**` does.
     Dotted,
     /// A tool, method, operation or field name: `*` matches anything.
@@ -181,7 +183,7 @@ impl Glob {
     }
 
     pub(crate) fn ignores_case(&self) -> bool {
-        self.0.dialect == Dialect::DenyPath
+        matches!(self.0.dialect, Dialect::DenyPath | Dialect::DenyRef)
     }
 
     pub(crate) fn steps(&self) -> &[Step] {
@@ -244,9 +246,9 @@ impl std::hash::Hash for Glob {
 }
 
 fn steps(source: &str, dialect: Dialect) -> Vec<Step> {
-    let deny = dialect == Dialect::DenyPath;
-    let request_path = deny || dialect == Dialect::AllowPath;
-    let segmented = request_path || dialect == Dialect::File;
+    let deny = matches!(dialect, Dialect::DenyPath | Dialect::DenyRef);
+    let request_path = matches!(dialect, Dialect::AllowPath | Dialect::DenyPath);
+    let segmented = deny || request_path || dialect == Dialect::File;
     let separator = if segmented { Some('/') } else { (dialect == Dialect::Dotted).then_some('.') };
     let within = separator.map_or(Chars::All, Chars::Except);
     let just = |c: char| Step::One(Chars::Just(if deny { c.to_ascii_lowercase() } else { c }));

@@ -43,18 +43,20 @@ mod model;
 mod need;
 mod path;
 pub mod prove;
+mod push;
 mod request;
 mod text;
 pub mod update;
 
 pub use cedar::{Guardrails, SCHEMA as CEDAR_SCHEMA, export};
 pub use engine::{
-    Admission, Binding, Check, Decision, Denial, Engine, Inspection, Permit, Verdict,
+    Admission, Binding, Check, Decision, Denial, Engine, GitCheck, Inspection, Permit, Verdict,
 };
 pub use flow::{Caller, Destination};
 pub use glob::{Dialect, Glob, Pattern};
 pub use invalid::Invalid;
 pub use layers::{Effective, Layer, Layers, Level, Links, Origin, provider_entry_name};
 pub use model::*;
+pub use push::{Push, RefUpdate};
 pub use request::Request;
 pub use update::Update;

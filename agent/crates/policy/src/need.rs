@@ -40,6 +40,7 @@ impl Want {
             Call::Graphql(_) | Call::Control(Control::GraphqlWs) => Protocol::Graphql,
             Call::Rpc { mcp: false, .. } => Protocol::JsonRpc,
             Call::Rpc { mcp: true, .. } | Call::Control(Control::Mcp) => Protocol::Mcp,
+            Call::Git(_) => Protocol::Git,
         }
     }
 
@@ -62,6 +63,17 @@ impl Want {
                     None => None,
                 },
                 ..Rule::default()
+            },
+            Call::Git(call) => Rule {
+                push_options: call.options.iter().map(literal).collect::<Option<_>>()?,
+                ..Rule::git(
+                    literal(&call.repository)?,
+                    call.action.operation()?,
+                    match &call.git_ref {
+                        Some(name) => Some(literal(name)?),
+                        None => None,
+                    },
+                )
             },
             _ => return None,
         })
@@ -93,10 +105,11 @@ impl Need {
         }
         let endpoint = |want: &Want| {
             let path: Pattern = pattern(&want.path).try_into().ok()?;
+            let protocol = want.protocol();
             let endpoint = Endpoint {
-                protocol: Some(want.protocol()),
+                protocol: Some(protocol),
                 rules: vec![AllowRule { allow: want.rule(&path)? }],
-                path: want.protocol().reads_body().then_some(path),
+                path: (protocol.reads_body() && protocol != Protocol::Git).then_some(path),
                 allow_encoded_slash: want.path.contains(ENCODED_SLASH),
                 ..bare.clone()
             };
@@ -106,7 +119,7 @@ impl Need {
     }
 
     /// The `policy update` flags that allow this. They may hold no text from a body, so a GraphQL
-    /// operation gets its type's whole access level, and a JSON-RPC call gets nothing.
+    /// operation gets its type's whole access level, and a JSON-RPC call or a push option gets nothing.
     pub fn flags(&self) -> Option<Flags> {
         self.endpoints(exactly)?;
         let place = &self.destination;
@@ -133,7 +146,13 @@ impl Need {
                         _ => Access::Full.as_str(),
                     }
                 }
-                Call::Rpc { .. } | Call::Control(_) => return None,
+                Call::Git(call) if call.options.is_empty() => {
+                    let names = [&call.repository].into_iter().chain(&call.git_ref);
+                    let names = Vec::from_iter(names.map(|name| glob::escape(name))).join(":");
+                    flags.add_git.push(format!("{place}:{}:{names}", call.action.operation()?));
+                    continue;
+                }
+                Call::Rpc { .. } | Call::Control(_) | Call::Git(_) => return None,
             };
             let mut spec = format!("{place}:{access}:{}", want.protocol());
             if !options.is_empty() {

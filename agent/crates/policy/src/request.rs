@@ -1,10 +1,13 @@
 //! The head of an HTTP request, in every reading that a server might give it.
 
+use std::sync::Arc;
+
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, Method};
 
 use crate::model::WEBSOCKET_TEXT;
 use crate::path;
+use crate::push::Push;
 
 static OVERRIDE_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-http-method-override"),
@@ -49,6 +52,9 @@ pub struct Request {
     compressed: bool,
     content_type: String,
     mcp_version: Option<String>,
+    push: Option<Arc<Push>>,
+    /// Whether it is known to be git's, so that no endpoint has to say so.
+    is_git: bool,
     fault: Option<&'static str>,
 }
 
@@ -83,10 +89,38 @@ impl Request {
                 || values(TRANSFER_ENCODING).any(|name| !name.eq_ignore_ascii_case(b"chunked")),
             content_type: content_types.join(",").to_ascii_lowercase(),
             mcp_version: (!versions.is_empty()).then(|| versions.join(",")),
+            push: None,
+            is_git: false,
             fault: None,
         };
         request.fault = request.read_path(path).and_then(|()| request.read_methods(headers)).err();
         request
+    }
+
+    /// The request with which git makes a push, or else a fetch, over HTTP. It stands for the same
+    /// over SSH.
+    pub fn of_git(repository: &str, push: Option<Push>) -> Self {
+        let service = if push.is_some() { "git-receive-pack" } else { "git-upload-pack" };
+        let path = format!("/{}/{service}", repository.trim_matches('/').replace('?', "%3F"));
+        Self {
+            push: push.map(Arc::new),
+            is_git: true,
+            ..Self::new(&Method::POST, &path, &HeaderMap::new())
+        }
+    }
+
+    /// The same request, whose body was found to make this push.
+    #[must_use]
+    pub fn pushing(self, push: Push) -> Self {
+        Self { push: Some(Arc::new(push)), ..self }
+    }
+
+    pub fn push(&self) -> Option<&Push> {
+        self.push.as_deref()
+    }
+
+    pub(crate) fn is_git(&self) -> bool {
+        self.is_git
     }
 
     fn read_path(&mut self, path: &str) -> Result<(), &'static str> {

@@ -1,8 +1,9 @@
-//! Reads the calls that a GraphQL, JSON-RPC or MCP body makes.
+//! Reads the calls that a GraphQL, JSON-RPC, MCP or git request makes.
 //!
 //! Whatever a server could read differently is refused. Reasons are fixed text, since they are
 //! logged.
 
+pub(crate) mod git;
 mod graphql;
 mod json;
 mod operation;
@@ -12,6 +13,7 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
+use self::git::GitCall;
 use crate::model::{Endpoint, OperationType, Protocol};
 use crate::request::Request;
 
@@ -20,6 +22,8 @@ const MAX_CALLS: usize = 256;
 
 /// Why a body cannot be inspected.
 pub(crate) type Unreadable = &'static str;
+
+const TOO_LARGE: Unreadable = "it is larger than the endpoint's inspection limit";
 
 /// One thing that a request asks for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -33,6 +37,7 @@ pub(crate) enum Call {
         mcp: bool,
     },
     Control(Control),
+    Git(GitCall),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -66,6 +71,7 @@ impl Call {
     pub fn example(&self, message: bool) -> Option<String> {
         let value = match self {
             Self::Plain => return None,
+            Self::Git(call) => return call.example(),
             Self::Graphql(Operation { kind, name, fields }) => {
                 let fields = Vec::from_iter(fields.iter().map(String::as_str)).join(" ");
                 let head = format!("{} {name}", kind.as_str());
@@ -105,8 +111,12 @@ impl Payload<'_> {
 }
 
 /// The largest body that one of `readers` inspects.
-pub(crate) fn limit<'a>(readers: impl Iterator<Item = &'a Endpoint>) -> Option<usize> {
-    readers.map(Endpoint::body_limit).max()
+pub(crate) fn limit<'a>(
+    readers: impl Iterator<Item = &'a Endpoint>,
+    request: &Request,
+) -> Option<usize> {
+    let buffers = |reader: &&Endpoint| reader.protocol() != Protocol::Git || git::is_batch(request);
+    readers.filter(buffers).map(Endpoint::body_limit).max()
 }
 
 /// The distinct calls that `readers` find in a payload. There is at least one.
@@ -115,8 +125,10 @@ pub(crate) fn calls(
     request: &Request,
     payload: Payload,
 ) -> Result<Vec<Call>, Unreadable> {
-    const TOO_LARGE: Unreadable = "it is larger than the endpoint's inspection limit";
-    let Some(limit) = limit(readers.iter().copied()) else { return Ok(vec![Call::Plain]) };
+    let Some(limit) = limit(readers.iter().copied(), request) else {
+        let is_git = request.is_git() || !readers.is_empty();
+        return if is_git { git::calls(request, payload) } else { Ok(vec![Call::Plain]) };
+    };
     let bytes = match payload {
         Payload::Body(body) => body.ok_or(TOO_LARGE)?,
         Payload::Message(text) => text.as_bytes(),
@@ -127,10 +139,15 @@ pub(crate) fn calls(
     if !payload.is_message() {
         check_framing(request)?;
     }
-    let (rpc, graphql): (Vec<&Endpoint>, Vec<&Endpoint>) = readers
+    let (git, others): (Vec<&Endpoint>, Vec<&Endpoint>) =
+        readers.iter().partition(|reader| reader.protocol() == Protocol::Git);
+    let (rpc, graphql): (Vec<&Endpoint>, Vec<&Endpoint>) = others
         .iter()
         .partition(|reader| matches!(reader.protocol(), Protocol::JsonRpc | Protocol::Mcp));
     let mut calls = BTreeSet::new();
+    if !git.is_empty() {
+        calls.extend(git::calls(request, payload)?);
+    }
     if !graphql.is_empty() {
         calls.extend(match payload {
             Payload::Body(_) => graphql::request(&graphql, request, bytes)?,

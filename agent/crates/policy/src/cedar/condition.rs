@@ -1,8 +1,9 @@
 //! The conditions that rules put on a request, each with its Cedar form.
 
 use super::syntax::{any, has_like_form, like, one_of, set, string};
+use crate::body::git::{Action, GitCall, ROUTES, bare_name};
 use crate::body::{Call, Control};
-use crate::glob::Glob;
+use crate::glob::{Dialect, Glob, Pattern};
 use crate::model::OperationType;
 use crate::path::ENCODED_SLASH;
 
@@ -37,6 +38,31 @@ impl Quantifier {
     }
 }
 
+/// Git repositories, as the paths of their requests. That lets the prover weigh them against REST
+/// rules.
+#[derive(Debug)]
+pub(crate) struct Repositories {
+    label: String,
+    /// For each of git's routes, each way to spell a repository.
+    paths: Vec<[Glob; 3]>,
+}
+
+impl Repositories {
+    pub fn new(name: &Pattern, dialect: Dialect) -> Self {
+        let name = bare_name(name.as_str());
+        let paths = ROUTES.iter().map(|route| {
+            ["", ".git", "/.git"]
+                .map(|end| Glob::compile(&format!("/{name}{end}/{}", route.tail), dialect))
+        });
+        let side = if dialect == Dialect::DenyPath { "deny" } else { "allow" };
+        Self { label: format!("{side} repository {name}"), paths: paths.collect() }
+    }
+
+    pub fn paths(&self, call: &GitCall) -> &[Glob] {
+        self.paths.get(call.route).map_or(&[], |paths| paths)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) enum Condition {
     Method(Vec<String>),
@@ -49,6 +75,12 @@ pub(crate) enum Condition {
     Fields(Quantifier, Vec<Glob>),
     RpcMethod(Vec<Glob>),
     RpcName(Vec<Glob>),
+    /// One of these actions of git's, or any if none is listed.
+    Git(Vec<Action>),
+    Repository(Repositories),
+    /// Over the call's refs, of which it has one or none.
+    Ref(Quantifier, Glob),
+    PushOptions(Quantifier, Vec<Glob>),
     Control(Control),
     NotClaimed(String),
     Forced,
@@ -78,6 +110,18 @@ impl Condition {
             }
             (Self::RpcMethod(globs), Call::Rpc { method, .. }) => matches_any(globs, method),
             (Self::RpcName(globs), Call::Rpc { name: Some(name), .. }) => matches_any(globs, name),
+            (Self::Git(actions), Call::Git(call)) => {
+                actions.is_empty() || actions.contains(&call.action)
+            }
+            (Self::Repository(named), Call::Git(call)) => {
+                matches_any(named.paths(call), facts.path)
+            }
+            (Self::Ref(quantifier, glob), Call::Git(call)) => {
+                quantifier.over(call.git_ref.iter(), std::slice::from_ref(glob))
+            }
+            (Self::PushOptions(quantifier, globs), Call::Git(call)) => {
+                quantifier.over(call.options.iter(), globs)
+            }
             (Self::Control(wanted), Call::Control(found)) => wanted == found,
             (Self::NotClaimed(entry), _) => !facts.claimed.contains(&entry.as_str()),
             (Self::Forced, _) => facts.forced,
@@ -110,13 +154,21 @@ impl Condition {
             Self::RpcName(globs) if !globs.iter().all(has_like_form) => {
                 format!("name in {}", list(globs))
             }
+            Self::Repository(named) => named.label.clone(),
+            Self::Ref(_, glob) => {
+                let side = if glob.ignores_case() { "deny" } else { "allow" };
+                format!("{side} ref {}", glob.as_str())
+            }
+            Self::PushOptions(quantifier, globs) if !globs.is_empty() => {
+                format!("{quantifier:?} of push options in {}", list(globs))
+            }
             _ => return None,
         };
         Some(label)
     }
 
     /// The Cedar expression. Those on an operation or a name come after the one that tests for
-    /// `context.graphql` or `context.rpc`.
+    /// `context.graphql`, `context.rpc` or `context.git`.
     pub fn cedar(&self) -> String {
         if let Some(label) = self.label() {
             return format!("context.matched.contains({})", string(&label));
@@ -155,6 +207,12 @@ impl Condition {
             Self::RpcName(globs) => {
                 format!("context has rpc.name && {}", like_any("context.rpc.name", globs))
             }
+            Self::Git(actions) if actions.is_empty() => "context has git".to_owned(),
+            Self::Git(actions) => {
+                let actions = Vec::from_iter(actions.iter().map(|action| action.as_str()));
+                format!("context has git && {}", one_of("context.git.operation", &actions))
+            }
+            Self::PushOptions(..) => "context.git.push_options.isEmpty()".to_owned(),
             Self::Control(control) => {
                 format!("context has control && context.control == {}", string(control.as_str()))
             }
@@ -163,7 +221,9 @@ impl Condition {
             Self::NotAuditing => "!context.auditing".to_owned(),
             Self::OnlyAudited => "context.auditing && !context.enforced".to_owned(),
             // Always labelled. Were it not, this would fail validation, and so deny.
-            Self::Query(..) => "context.query".to_owned(),
+            Self::Query(..) | Self::Repository(_) | Self::Ref(..) => {
+                "context.unlabelled".to_owned()
+            }
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod condition;
 mod export;
+mod git;
 mod guardrails;
 mod question;
 mod site;

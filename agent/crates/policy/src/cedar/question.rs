@@ -115,6 +115,15 @@ impl Parties {
                 fields.extend(name.as_deref().map(|name| ("name", text(name))));
                 context.push(("rpc", record(fields)?));
             }
+            Call::Git(call) => {
+                let mut fields = vec![
+                    ("repository", text(&call.repository)),
+                    ("operation", text(call.action.as_str())),
+                    ("push_options", texts(call.options.iter().map(String::as_str))),
+                ];
+                fields.extend(call.git_ref.as_deref().map(|name| ("ref", text(name))));
+                context.push(("git", record(fields)?));
+            }
         }
         let context = Context::from_pairs(owned(context)).map_err(|_| UNASKABLE)?;
         self.ask(&names()?.request, context, policies)

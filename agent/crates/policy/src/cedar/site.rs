@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::syntax::{any, one_of, set, string};
+use crate::body::git;
 use crate::flow::Caller;
 use crate::glob::{Chars, Dialect, Glob, Step};
 use crate::layers::{Effective, Layer, Layers, Links, Origin};
@@ -107,7 +108,7 @@ impl Site {
     /// Whether it parses request bodies or, for `messages`, WebSocket text.
     pub fn reads(&self, messages: bool) -> bool {
         let protocol = self.endpoint.protocol();
-        protocol.reads_body()
+        (protocol.reads_body() && !(messages && self.is_git()))
             || (messages && protocol == Protocol::Websocket && self.rules().any(Rule::is_graphql))
     }
 
@@ -115,7 +116,7 @@ impl Site {
     pub fn limits_messages(&self) -> bool {
         let endpoint = &self.endpoint;
         match endpoint.protocol() {
-            Protocol::Tcp => false,
+            Protocol::Tcp | Protocol::Git => false,
             Protocol::Rest => self.rules().any(|rule| {
                 rule.method.as_deref().is_some_and(|name| name.eq_ignore_ascii_case(WEBSOCKET_TEXT))
             }),
@@ -126,13 +127,22 @@ impl Site {
         }
     }
 
+    pub fn is_git(&self) -> bool {
+        self.endpoint.protocol() == Protocol::Git
+    }
+
+    /// Git has a few paths of a host, and leaves the rest to other endpoints.
+    fn speaks_at(&self, path: &str) -> bool {
+        !self.is_git() || git::claims(path)
+    }
+
     pub fn covers(&self, path: &str) -> bool {
-        self.scope.as_ref().is_none_or(|scope| scope.matches(path))
+        self.scope.as_ref().is_none_or(|scope| scope.matches(path)) && self.speaks_at(path)
     }
 
     /// As [`Self::covers`], but `/GraphQL/` does not slip past a restriction on `/graphql`.
     pub fn restricts(&self, path: &str) -> bool {
-        self.wide_scope.as_ref().is_none_or(|scope| scope.matches(path))
+        self.wide_scope.as_ref().is_none_or(|scope| scope.matches(path)) && self.speaks_at(path)
     }
 
     /// How much of its path is fixed text.
@@ -174,6 +184,9 @@ impl Site {
 fn host_condition(host: &HostPattern) -> String {
     if let Some(exact) = host.exact() {
         return one_of("resource.host", &[exact]);
+    }
+    if let Some(names) = host.numbered() {
+        return one_of("resource.host", &Vec::from_iter(names.iter().map(String::as_str)));
     }
     let (label, domain) = host.as_str().split_once('.').unwrap_or_default();
     let mut condition = format!("resource.host like {}", string(&host.as_str().replace("**", "*")));

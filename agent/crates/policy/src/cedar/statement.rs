@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use cedar_policy::Policy;
 
 use super::condition::{Condition, Quantifier};
-use super::{Failure, Site, build, syntax};
+use super::{Failure, Site, build, git, syntax};
 use crate::body::Control;
 use crate::glob::{Dialect, Glob, Pattern};
 use crate::model::{Access, Endpoint, OperationType, Protocol, Rule, WEBSOCKET_TEXT};
@@ -114,7 +114,10 @@ impl Statement {
                 if endpoint.is_inspected() && !endpoint.allow_encoded_slash && !only_audits {
                     conditions.push(Condition::NoEncodedSlash);
                 }
-                if site.yields && !only_audits {
+                // Whoever names that path means to allow any push.
+                let mut paths = conditions.iter().filter_map(Condition::path);
+                let names_push = paths.any(|path| path.as_str().ends_with("/git-receive-pack"));
+                if site.yields && !only_audits && !names_push {
                     conditions.push(Condition::NotClaimed(site.origin.entry.clone()));
                 }
             }
@@ -171,7 +174,11 @@ fn allows(endpoint: &Endpoint) -> Vec<Clause> {
     let rules = endpoint.allow_rules().map(|rule| translate(endpoint, rule, Effect::Allow));
     let mut clauses: Vec<Clause> = rules.collect();
     clauses.extend(endpoint.access.map(|access| {
-        (format!("access: {}", access.as_str()), Vec::from_iter(preset(protocol, access)))
+        let conditions = match protocol {
+            Protocol::Git => git::preset(access),
+            _ => Vec::from_iter(preset(protocol, access)),
+        };
+        (format!("access: {}", access.as_str()), conditions)
     }));
     if protocol == Protocol::Mcp {
         clauses.push((
@@ -222,6 +229,8 @@ fn translate(endpoint: &Endpoint, rule: &Rule, effect: Effect) -> Clause {
     };
     let mut conditions = Vec::new();
     match endpoint.protocol() {
+        Protocol::Git if effect == Effect::Allow => conditions = git::allowing(rule),
+        Protocol::Git => conditions = git::denying(rule),
         _ if rule.is_graphql() => {
             let kind = rule.operation_type.filter(|&kind| kind != OperationType::Any);
             conditions.push(Condition::Operation(Vec::from_iter(kind)));

@@ -70,7 +70,21 @@ impl Admission {
 
     /// If the decision depends on the body, how many bytes of it to buffer first.
     pub fn body_limit(&self, request: &Request) -> Option<usize> {
-        body::limit(self.slice.readers(request, false).sites.iter().map(|site| &site.endpoint))
+        let readers = self.slice.readers(request, false);
+        body::limit(readers.sites.iter().map(|site| &site.endpoint), request)
+    }
+
+    /// Whether a git endpoint has the destination, for this caller.
+    pub fn speaks_git(&self) -> bool {
+        self.slice.members.iter().any(|member| member.site().is_git())
+    }
+
+    /// Whether the request is a git push, to be decided as [`Request::pushing`] describes it.
+    pub fn reads_push(&self, request: &Request) -> bool {
+        self.speaks_git()
+            && body::git::is_push(request)
+            && !request.is_compressed()
+            && self.slice.readers(request, false).sites.iter().any(|site| site.is_git())
     }
 
     /// Decides a request. `body` is the whole body, empty if there is none, or `None` if it was

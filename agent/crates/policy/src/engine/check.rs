@@ -8,9 +8,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
 use super::{Denial, Engine};
-use crate::body::Payload;
+use crate::body::{Call, Payload};
 use crate::flow::{Caller, Destination};
-use crate::model::WEBSOCKET_TEXT;
+use crate::model::{GitOperation, WEBSOCKET_TEXT};
+use crate::push::{Push, RefUpdate};
 use crate::request::Request;
 use crate::text::Printable;
 
@@ -40,7 +41,41 @@ pub struct Check {
     /// What the host resolves to, for the address guard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<IpAddr>,
+    #[serde(flatten)]
+    pub git: GitCheck,
 }
+
+/// What git asks, in the words of a rule.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct GitCheck {
+    /// In place of a method and a path.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repository: Option<String>,
+    /// `fetch`, unless given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operation: Option<String>,
+    #[serde(rename = "ref", skip_serializing_if = "Option::is_none")]
+    pub git_ref: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub push_options: Vec<String>,
+}
+
+impl GitCheck {
+    fn push(&self) -> Result<Option<Push>, Unaskable> {
+        let operation = self.operation.as_deref().map_or(Ok(GitOperation::Fetch), str::parse)?;
+        if operation == GitOperation::Fetch {
+            return Ok(None);
+        }
+        let name = self.git_ref.clone().filter(|name| name.starts_with("refs/"));
+        let name = name.ok_or("a push needs a `ref`, such as refs/heads/main")?;
+        let updates = vec![RefUpdate { operation, name }];
+        Ok(Some(Push { updates, options: self.push_options.clone() }))
+    }
+}
+
+/// Why a check describes no request.
+type Unaskable = Box<dyn std::error::Error>;
 
 /// Takes `"443"` too.
 fn port<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u16, D::Error> {
@@ -89,6 +124,20 @@ impl Check {
         Self { method: Some(method.to_owned()), path: Some(path.to_owned()), body, ..self.clone() }
     }
 
+    /// The same connection, carrying a request that makes this call.
+    pub(crate) fn making(&self, method: &str, path: &str, call: &Call) -> Self {
+        let git = match call {
+            Call::Git(call) if call.git_ref.is_some() => GitCheck {
+                repository: None,
+                operation: Some(call.action.as_str().to_owned()),
+                git_ref: call.git_ref.clone(),
+                push_options: call.options.iter().cloned().collect(),
+            },
+            _ => GitCheck::default(),
+        };
+        Self { git, ..self.sending(method, path, call.example(method == WEBSOCKET_TEXT)) }
+    }
+
     pub fn caller(&self) -> Caller {
         Caller {
             binary: self.binary.clone(),
@@ -114,7 +163,10 @@ impl Check {
         }
     }
 
-    pub(crate) fn request(&self) -> Result<Option<Request>, http::Error> {
+    pub(crate) fn request(&self) -> Result<Option<Request>, Unaskable> {
+        if let Some(repository) = &self.git.repository {
+            return Ok(Some(Request::of_git(repository, self.git.push()?)));
+        }
         if self.method.is_none() && self.path.is_none() {
             return Ok(None);
         }
@@ -127,7 +179,9 @@ impl Check {
             method = Method::GET;
             headers.try_insert(http::header::UPGRADE, HeaderValue::from_static("websocket"))?;
         }
-        Ok(Some(Request::new(&method, self.path.as_deref().unwrap_or("/"), &headers)))
+        let request = Request::new(&method, self.path.as_deref().unwrap_or("/"), &headers);
+        let push = if crate::body::git::is_push(&request) { self.git.push()? } else { None };
+        Ok(Some(push.into_iter().fold(request, Request::pushing)))
     }
 }
 
@@ -141,7 +195,10 @@ impl fmt::Display for Check {
         }
         self.path.iter().try_for_each(|path| Printable(path).fmt(f))?;
         self.address.iter().try_for_each(|address| write!(f, " at {address}"))?;
-        self.body.iter().try_for_each(|body| write!(f, " {}", Printable(body)))
+        let GitCheck { repository, operation, git_ref, push_options } = &self.git;
+        let mut words = [operation, repository, git_ref, &self.body].into_iter().flatten();
+        words.try_for_each(|word| write!(f, " {}", Printable(word)))?;
+        push_options.iter().try_for_each(|option| write!(f, " -o {}", Printable(option)))
     }
 }
 

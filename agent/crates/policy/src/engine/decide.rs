@@ -46,7 +46,10 @@ impl Slice {
         let readers = self.readers(request, payload.is_message());
         let judge = || self.judge(request, &methods, &readers, payload);
         let query = if self.statements.reads_query { request.raw_query() } else { "" };
-        if !readers.sites.is_empty() || request.written_path().len() + query.len() > MAX_MEMO_KEY {
+        if !readers.sites.is_empty()
+            || request.is_git()
+            || request.written_path().len() + query.len() > MAX_MEMO_KEY
+        {
             return judge();
         }
         // Neither a method nor a respelt path holds a space or a `?`, so keys cannot run together.
@@ -78,9 +81,12 @@ impl Slice {
             {
                 let facts = self.facts(method, reading.path, &query, call, readers);
                 self.count(&mut tally, request, &facts, &candidates, reading.needs_allow)
-                    .map_err(deny)?;
+                    .map_err(|cause| deny(cause).of_call(call))?;
             }
         }
+        // Of a push's refs, the one to name.
+        let culprit = tally.wants.first().map_or(Call::Plain, |want| want.call.clone());
+        let deny = |cause| deny(cause).of_call(&culprit);
         let need = Need::new(&self.flow.caller, &self.flow.destination, tally.wants);
         let grant = match tally.grant {
             Some(grant) if !tally.refused => grant,

@@ -1,10 +1,13 @@
 //! A refusal that explains itself. It holds no query string and no body text, so it can be logged.
+//! The name of a git ref is the one exception.
 
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::flow::Flow;
+use crate::body::Call;
+use crate::body::git::GitCall;
 use crate::cedar::{Site, Statement};
 use crate::flow::{Caller, Destination};
 use crate::layers::{Layer, Origin};
@@ -40,6 +43,7 @@ struct Inner {
     cause: Cause,
     /// The methods and path of the request, if it is about one.
     request: Option<String>,
+    git: Option<GitCall>,
     need: Option<Need>,
     /// The `PROVIDER:LEVEL` that would allow it.
     level: Option<String>,
@@ -51,6 +55,7 @@ impl Denial {
             flow: Arc::clone(flow),
             cause,
             request: None,
+            git: None,
             need: None,
             level: None,
         }))
@@ -74,6 +79,13 @@ impl Denial {
             line += "...";
         }
         Arc::make_mut(&mut self.0).request = Some(line.trim_end().to_owned());
+        self
+    }
+
+    pub(super) fn of_call(mut self, call: &Call) -> Self {
+        if let Call::Git(call) = call {
+            Arc::make_mut(&mut self.0).git = Some(call.clone());
+        }
         self
     }
 
@@ -125,6 +137,16 @@ impl Denial {
         matches!(self.0.cause, Cause::DenyRule(_) | Cause::Guardrail(_))
     }
 
+    /// Whether a git endpoint refused to list the refs, which is git's first request.
+    pub fn is_of_git_refs(&self) -> bool {
+        self.0.git.as_ref().is_some_and(GitCall::lists_refs)
+    }
+
+    /// The ref of a push that it is about.
+    pub fn git_ref(&self) -> Option<&str> {
+        self.0.git.as_ref()?.git_ref.as_deref()
+    }
+
     /// The deny rule, in a few words.
     pub fn rule(&self) -> Option<&str> {
         if let Cause::DenyRule(statement) = &self.0.cause { Some(&statement.rule) } else { None }
@@ -166,17 +188,18 @@ impl Denial {
 
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Inner { flow, cause, request, level, .. } = &*self.0;
+        let Inner { flow, cause, request, git, level, .. } = &*self.0;
         write!(f, "{}", flow.caller)?;
         if !flow.aliases.is_empty() {
             let aliases: Vec<_> = flow.aliases.iter().map(|link| Printable(link)).collect();
             write!(f, " (the target of {})", some_of(&aliases))?;
         }
-        match request {
-            Some(request) => {
+        match (git, request) {
+            (Some(call), _) => write!(f, " may not {call} at {}: ", flow.destination)?,
+            (None, Some(request)) => {
                 write!(f, " may not send {} to {}: ", Printable(request), flow.destination)?
             }
-            None => write!(f, " may not connect to {}: ", flow.destination)?,
+            (None, None) => write!(f, " may not connect to {}: ", flow.destination)?,
         }
         match cause {
             Cause::NoEntry if flow.frozen => {

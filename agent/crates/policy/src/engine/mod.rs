@@ -18,7 +18,7 @@ use std::sync::atomic::AtomicU64;
 
 pub use self::admission::{Admission, Inspection};
 use self::cache::Cache;
-pub use self::check::{Check, Decision, Verdict};
+pub use self::check::{Check, Decision, GitCheck, Verdict};
 pub use self::denial::Denial;
 use self::index::{HostIndex, PathIndex};
 pub use self::permit::{Binding, Permit};

@@ -139,7 +139,9 @@ impl Slice {
             id: engine.next_slice.fetch_add(1, Ordering::Relaxed),
             shared: Arc::clone(&engine.shared),
             statements: index(engine, &members),
-            has_readers: members.iter().any(|member| member.site().reads(true)),
+            has_readers: members
+                .iter()
+                .any(|member| member.site().reads(true) || member.site().is_git()),
             parties,
             flow,
             members,

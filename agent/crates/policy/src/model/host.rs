@@ -38,8 +38,13 @@ impl HostPattern {
 
     /// The labels after its last wildcard, in which every match ends.
     pub fn fixed_end(&self) -> &str {
-        let rest = self.as_str().rsplit_once('*').and_then(|(_, rest)| rest.split_once('.'));
+        let rest = self.as_str().rsplit_once(['*', ']']).and_then(|(_, rest)| rest.split_once('.'));
         rest.map_or(Self::unalias(self.as_str()), |(_, domain)| domain)
+    }
+
+    /// The ten hosts that it names, if it has `[0-9]`.
+    pub(crate) fn numbered(&self) -> Option<Vec<String>> {
+        (0..10).map(|digit| with_digit(self.as_str(), digit)).collect()
     }
 
     pub fn is_wildcard(&self) -> bool {
@@ -94,7 +99,7 @@ impl TryFrom<String> for HostPattern {
 
     fn try_from(text: String) -> Result<Self, Invalid> {
         let host = Self::respell(&text);
-        match fault(&host) {
+        match fault(&with_digit(&host, 0).unwrap_or_else(|| host.clone())) {
             Some(fault) => Err(Invalid::new(format!("host `{text}` {fault}"))),
             None => Ok(Self(Glob::compile(&host, Dialect::Dotted))),
         }
@@ -102,6 +107,13 @@ impl TryFrom<String> for HostPattern {
 }
 
 text_type!(HostPattern);
+
+/// A name with this in place of the `[0-9]` that ends its first label, if it has no other wildcard.
+fn with_digit(host: &str, digit: u8) -> Option<String> {
+    let (label, domain) = host.split_once('.')?;
+    let stem = label.strip_suffix("[0-9]").filter(|stem| !stem.is_empty())?;
+    Some(format!("{stem}{digit}.{domain}")).filter(|name| HostPattern::is_name(name))
+}
 
 fn fault(host: &str) -> Option<&'static str> {
     if let Ok(ip) = host.parse::<IpAddr>() {

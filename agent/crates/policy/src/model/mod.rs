@@ -3,6 +3,7 @@
 mod binary;
 mod ca;
 mod endpoint;
+mod git;
 mod host;
 mod options;
 mod rule;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 pub use self::binary::{Binary, BinaryPattern};
 pub use self::ca::Ca;
 pub use self::endpoint::Endpoint;
+pub use self::git::GitOperation;
 pub use self::host::{HOST_GATEWAY, HOST_GATEWAY_ALIAS, HostPattern, IpRange};
 pub use self::options::{
     Access, CredentialBinding, Enforcement, JsonRpcOptions, McpOptions, PersistedQueries,

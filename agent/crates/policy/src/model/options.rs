@@ -17,11 +17,19 @@ pub enum Protocol {
     Graphql,
     JsonRpc,
     Mcp,
+    Git,
 }
 
 impl Protocol {
-    const ALL: [Self; 6] =
-        [Self::Tcp, Self::Rest, Self::Websocket, Self::Graphql, Self::JsonRpc, Self::Mcp];
+    const ALL: [Self; 7] = [
+        Self::Tcp,
+        Self::Rest,
+        Self::Websocket,
+        Self::Graphql,
+        Self::JsonRpc,
+        Self::Mcp,
+        Self::Git,
+    ];
 
     pub fn as_str(self) -> &'static str {
         match self {
@@ -31,12 +39,13 @@ impl Protocol {
             Self::Graphql => "graphql",
             Self::JsonRpc => "json-rpc",
             Self::Mcp => "mcp",
+            Self::Git => "git",
         }
     }
 
     /// Whether requests are judged by what their body says.
     pub fn reads_body(self) -> bool {
-        matches!(self, Self::Graphql | Self::JsonRpc | Self::Mcp)
+        matches!(self, Self::Graphql | Self::JsonRpc | Self::Mcp | Self::Git)
     }
 }
 
@@ -82,9 +91,9 @@ pub enum Enforcement {
 )]
 #[serde(rename_all = "kebab-case")]
 pub enum Access {
-    /// GET, HEAD and OPTIONS; GraphQL queries; the WebSocket upgrade.
+    /// GET, HEAD and OPTIONS; GraphQL queries; the WebSocket upgrade; git fetch.
     ReadOnly,
-    /// Also POST, PUT and PATCH; mutations; client text messages.
+    /// Also POST, PUT and PATCH; mutations; client text messages; git push.
     ReadWrite,
     /// Everything.
     Full,

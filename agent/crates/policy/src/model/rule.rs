@@ -9,7 +9,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Invalid, Protocol, non_empty, require};
+use super::{GitOperation, Invalid, Protocol, non_empty, require};
 use crate::glob::Pattern;
 use crate::text::Printable;
 
@@ -46,6 +46,17 @@ pub struct Rule {
     pub tool: Option<Matcher>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub params: Option<Params>,
+    /// A git repository's path on its server, with or without `.git`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repository: Option<Pattern>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operation: Option<GitOperation>,
+    /// The full name of a git ref, such as `refs/heads/main`.
+    #[serde(rename = "ref", skip_serializing_if = "Option::is_none")]
+    pub git_ref: Option<Pattern>,
+    /// Git's push options. To allow, all of a push's must match; to deny, any.
+    #[serde(deserialize_with = "non_empty", skip_serializing_if = "Vec::is_empty")]
+    pub push_options: Vec<Pattern>,
 }
 
 /// The parameters of an MCP call.
@@ -103,6 +114,7 @@ impl Rule {
             Protocol::Tcp | Protocol::Rest | Protocol::Websocket => HTTP,
             Protocol::JsonRpc => &["method"],
             Protocol::Mcp => &["method", "tool", "params"],
+            Protocol::Git => &["repository", "operation", "ref", "push_options"],
         };
         require(self.keys().next().is_some(), "a rule is empty")?;
         if let Some(key) = self.keys().find(|key| !known.contains(key)) {
@@ -115,6 +127,7 @@ impl Rule {
         require(method != Some(""), "a rule's `method` is empty")?;
         match protocol {
             _ if known == HTTP => self.validate_http(allow),
+            Protocol::Git => self.validate_git(allow),
             Protocol::JsonRpc => require(
                 method.is_some_and(|method| method == "*" || !method.contains('*')),
                 "a json-rpc `method` is an exact name or `*`",
@@ -159,6 +172,10 @@ impl Rule {
             ("fields", !self.fields.is_empty()),
             ("tool", self.tool.is_some()),
             ("params", self.params.is_some()),
+            ("repository", self.repository.is_some()),
+            ("operation", self.operation.is_some()),
+            ("ref", self.git_ref.is_some()),
+            ("push_options", !self.push_options.is_empty()),
         ];
         keys.into_iter().filter_map(|(key, given)| given.then_some(key))
     }
@@ -185,6 +202,9 @@ impl fmt::Display for Rule {
             words.push(format!("{{{}}}", fields.join(", ")));
         }
         words.extend(self.name().map(Matcher::to_string));
+        words.extend(self.operation.iter().map(GitOperation::to_string));
+        words.extend(self.repository.iter().chain(&self.git_ref).map(Pattern::to_string));
+        words.extend(self.push_options.iter().map(|option| format!("-o {option}")));
         Printable(&words.join(" ")).fmt(f)
     }
 }

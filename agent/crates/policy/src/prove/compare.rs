@@ -11,10 +11,12 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::domain::Domain;
+use super::git;
 use super::passing::{Change, passing};
 use super::probes::{PROBE_COST, Probe, probes};
 use super::search::{Exhausted, Region, Search};
 use super::space::{Kind, edges, kinds};
+use crate::body::Call;
 use crate::cedar::{Site, Statement};
 use crate::engine::{Admission, Check, Engine};
 use crate::flow::{Caller, Destination};
@@ -165,24 +167,29 @@ impl Comparison<'_> {
         let probes = probes(search, &[ours.as_slice(), &theirs].concat(), &sites)?;
         let mut shown = HashSet::new();
         for region in scopes(search, &sites)? {
-            for probe in &probes {
+            let is_push = region.sample.ends_with("/git-receive-pack");
+            for probe in probes.iter().filter(|probe| is_push || probe.update == Call::Plain) {
                 search.spend(PROBE_COST + ours.len() + theirs.len())?;
                 let example = |path: &str| {
-                    connection.sending(
-                        &probe.method,
-                        &format!("{path}{}", probe.query),
-                        probe.body.clone(),
-                    )
+                    let path = format!("{path}{}", probe.query);
+                    Check {
+                        body: probe.body.clone(),
+                        ..connection.making(&probe.method, &path, &probe.update)
+                    }
                 };
                 let sample = example(&region.sample);
                 if !is_telling(probe, &sample, [Some(new), old]) {
                     continue;
                 }
                 let now = passing(new, &ours, &sample);
+                if now.allowed.is_empty() {
+                    continue;
+                }
                 let before = old.map(|old| passing(old, &theirs, &sample)).unwrap_or_default();
                 let change = Change::new(&now, &before);
+                let action = now.git_action.unwrap_or(&probe.action);
                 for &(statement, glob) in &now.allowed {
-                    let key = (statement.map(|found| (found.site.id, found.index)), &probe.action);
+                    let key = (statement.map(|found| (found.site.id, found.index)), action);
                     if shown.contains(&key) {
                         continue;
                     }
@@ -197,7 +204,7 @@ impl Comparison<'_> {
                         return Err(Undecided::Refuted(Box::new(example)));
                     }
                     shown.insert(key);
-                    add(statement, &probe.action, example);
+                    add(statement, action, example);
                 }
             }
         }
@@ -210,14 +217,15 @@ fn reach(engine: &Engine, caller: &Caller, destination: &Destination) -> Option<
     destination.ip().is_none_or(|ip| admission.check_address(ip).is_ok()).then_some(admission)
 }
 
-/// Splits paths by which endpoints cover them, and by whether they hold an encoded slash.
+/// Splits paths by which endpoints cover them, by git's routes, and by whether they hold an encoded
+/// slash.
 fn scopes(search: &mut Search, sites: &[&Arc<Site>]) -> Result<Vec<Region>, Exhausted> {
     let encoded_slash = Glob::compile("*%2F*", Dialect::Name);
     let scopes = sites.iter().flat_map(|site| site.scope.iter().chain(&site.wide_scope));
     let mut regions = search.regions(Domain::Path, scopes.chain([&encoded_slash]))?;
     regions.retain(|region| Domain::Path.holds(&region.sample));
     regions.sort_by_key(|region| (encoded_slash.matches(&region.sample), region.inside.len()));
-    Ok(regions)
+    if sites.iter().any(|site| site.is_git()) { git::split(search, &regions) } else { Ok(regions) }
 }
 
 /// Whether a probe can show something that a plainer one cannot: a body or a message is only of

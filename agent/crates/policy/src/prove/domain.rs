@@ -11,6 +11,8 @@ pub(super) enum Domain {
     Path,
     /// An absolute path to a file.
     File,
+    /// The name of a git ref.
+    Ref,
     Host,
     /// A GraphQL name.
     Identifier,
@@ -37,6 +39,7 @@ impl Domain {
         let in_label = c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '_';
         match (self, state, c) {
             (Self::Text, ..) => Some(Word),
+            (Self::Ref, Start, _) => self.step(Boundary, c),
             (Self::Identifier, Start, _) if c.is_ascii_digit() => None,
             (Self::Identifier, ..) => (c.is_ascii_alphanumeric() || c == '_').then_some(Word),
             (Self::Host, Word, '.') => Some(Boundary),

@@ -8,6 +8,7 @@ mod credentials;
 mod denies;
 mod domain;
 mod finding;
+mod git;
 mod passing;
 mod probes;
 mod search;

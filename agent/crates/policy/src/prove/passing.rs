@@ -6,8 +6,8 @@ use indexmap::IndexSet;
 
 use super::domain::Domain;
 use super::search::{Exhausted, Region, Search};
-use crate::body::Payload;
-use crate::cedar::{Effect, Facts, Statement};
+use crate::body::{Call, Payload};
+use crate::cedar::{Condition, Effect, Facts, Statement};
 use crate::engine::{Admission, Check};
 use crate::glob::Glob;
 
@@ -17,6 +17,8 @@ pub(super) struct Passing<'a> {
     /// No glob means every path, and no statement an uninspected connection.
     pub allowed: Vec<(Option<&'a Arc<Statement>>, Option<&'a Glob>)>,
     denied: IndexSet<Option<&'a Glob>>,
+    /// What git would be doing, which says more than the method.
+    pub git_action: Option<&'static str>,
 }
 
 /// What passes among requests that differ from `sample` only in a path of the same region.
@@ -41,6 +43,8 @@ pub(super) fn passing<'a>(
     let readers = slice.readers(&request, payload.is_message());
     let Ok((calls, _)) = slice.calls(&request, &readers, payload) else { return passing };
     let Some(call) = calls.first() else { return passing };
+    let git = if let Call::Git(call) = call { Some(call) } else { None };
+    passing.git_action = git.map(|call| call.action.as_str());
     let query = request.query();
     // Whatever passes when first asked passes when audit is taken into account.
     let facts = Facts {
@@ -55,14 +59,20 @@ pub(super) fn passing<'a>(
             &statement.site.wide_scope
         };
         let path = statement.paths().find(|&glob| Some(glob) != scope.as_ref());
-        let mut others =
-            statement.conditions.iter().filter(|other| path.is_none() || other.path() != path);
-        match statement.effect {
-            _ if !others.all(|condition| condition.holds(&facts)) => {}
-            Effect::Allow => passing.allowed.push((Some(statement), path)),
-            Effect::Deny => {
-                passing.denied.insert(path);
+        let mut paths = vec![path];
+        let holds = statement.conditions.iter().all(|condition| match (condition, git) {
+            (Condition::Repository(named), Some(call)) => {
+                paths = named.paths(call).iter().map(Some).collect();
+                true
             }
+            _ => (path.is_some() && condition.path() == path) || condition.holds(&facts),
+        });
+        match statement.effect {
+            _ if !holds => {}
+            Effect::Allow => {
+                passing.allowed.extend(paths.iter().map(|&path| (Some(statement), path)))
+            }
+            Effect::Deny => passing.denied.extend(paths),
         }
     }
     passing

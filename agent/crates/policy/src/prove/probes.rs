@@ -7,6 +7,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::domain::Domain;
 use super::search::{Exhausted, Search};
+use crate::body::git::{self, Action, GitCall};
 use crate::body::{Call, Control, Operation};
 use crate::cedar::{Condition, Site, Statement};
 use crate::glob::Glob;
@@ -23,6 +24,8 @@ pub(super) struct Probe {
     /// Empty, or starting with `?`.
     pub query: String,
     pub body: Option<String>,
+    /// The update of a ref that it pushes, or else `Plain`.
+    pub update: Call,
     /// The method, or for GraphQL the operation's type.
     pub action: String,
 }
@@ -63,13 +66,27 @@ pub(super) fn probes(
         requests.push(("POST", Some(body.to_string()), query.operation_type.as_str().to_owned()));
     }
 
+    let mut requests = Vec::from_iter(
+        requests.into_iter().map(|(method, body, action)| (method, body, Call::Plain, action)),
+    );
+    if sites.iter().any(|site| site.is_git()) {
+        let bodies =
+            [git::EMPTY_PUSH.into(), git::batch(Action::Fetch), git::batch(Action::Upload)];
+        requests.extend(bodies.map(|body| ("POST", Some(body), Call::Plain, "POST".to_owned())));
+        for update in git_updates(search, &conditions)? {
+            let action = action("POST", &update);
+            requests.push(("POST", None, update, action));
+        }
+    }
+
     let mut probes = Vec::new();
     for query in queries(search, &conditions)? {
         search.spend(requests.len() * PROBE_COST)?;
-        probes.extend(requests.iter().map(|(method, body, action)| Probe {
+        probes.extend(requests.iter().map(|(method, body, update, action)| Probe {
             method: (*method).to_owned(),
             query: query.clone(),
             body: body.clone(),
+            update: update.clone(),
             action: action.clone(),
         }));
     }
@@ -79,6 +96,7 @@ pub(super) fn probes(
 fn action(method: &str, call: &Call) -> String {
     match call {
         Call::Graphql(operation) => operation.kind.as_str().to_owned(),
+        Call::Git(call) => call.action.as_str().to_owned(),
         _ => method.to_owned(),
     }
 }
@@ -202,6 +220,34 @@ fn rpc_calls(
         calls.extend(names.map(|name| Call::Rpc { method: method.clone(), name, mcp: true }));
     }
     calls.push(Call::Control(Control::Mcp));
+    Ok(calls)
+}
+
+/// The path will say which repository each is for.
+fn git_updates(search: &mut Search, conditions: &[&Condition]) -> Result<Vec<Call>, Exhausted> {
+    let usual = ["refs/**", "refs/heads/**"].map(|name| Glob::compile(name, crate::Dialect::File));
+    let (mut refs, mut options) = (Vec::from_iter(usual.chunks(1)), Vec::new());
+    for condition in conditions {
+        match condition {
+            Condition::Ref(_, glob) => refs.push(std::slice::from_ref(glob)),
+            Condition::PushOptions(_, globs) => options.push(globs.as_slice()),
+            _ => {}
+        }
+    }
+    let mut refs = samples(search, Domain::Ref, &refs)?;
+    refs.retain(|name| name.starts_with("refs/"));
+    refs.sort_by_key(|name| !name.starts_with("refs/heads/"));
+    let options = samples(search, Domain::Text, &options)?;
+    let mut calls = Vec::new();
+    for options in subsets(search, &options)? {
+        search.spend(refs.len() * PROBE_COST)?;
+        for action in [Action::Push, Action::Force, Action::Delete] {
+            calls.extend(refs.iter().map(|name| {
+                let (git_ref, options) = (Some(name.clone()), BTreeSet::from_iter(options.clone()));
+                Call::Git(GitCall { route: 0, repository: String::new(), action, git_ref, options })
+            }));
+        }
+    }
     Ok(calls)
 }
 

@@ -5,7 +5,7 @@
 use super::compare::Gain;
 use super::{CredentialScope, Finding, Risk};
 
-const READS: [&str; 5] = ["GET", "HEAD", "OPTIONS", "query", "subscription"];
+const READS: [&str; 7] = ["GET", "HEAD", "OPTIONS", "query", "subscription", "list", "fetch"];
 /// GitHub's and GitLab's scopes that write without saying so.
 const WRITING_SCOPES: [&str; 7] =
     ["repo", "public_repo", "workflow", "gist", "user", "project", "api"];

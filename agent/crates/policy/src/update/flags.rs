@@ -5,7 +5,7 @@ use serde::de::value::{Error as ValueError, StrDeserializer};
 
 use super::{Place, PlacedRule, Update};
 use crate::invalid::{Invalid, require};
-use crate::model::{Endpoint, Protocol, Rule, Tls};
+use crate::model::{AllowRule, Endpoint, Protocol, Rule, Tls};
 use crate::text::{is_printable, shell_word};
 
 const OPTIONS: &str = "allow-encoded-slash, request-body-credential-rewrite, \
@@ -21,6 +21,8 @@ pub struct Flags {
     /// `host:port:METHOD:glob`
     pub add_allow: Vec<String>,
     pub add_deny: Vec<String>,
+    /// `host:port:operation:repository[:ref]`
+    pub add_git: Vec<String>,
     /// `host:port`
     pub remove_endpoint: Vec<String>,
     pub remove_rule: Vec<String>,
@@ -29,7 +31,11 @@ pub struct Flags {
 impl Flags {
     pub fn parse(&self) -> Result<Update, Invalid> {
         Ok(Update {
-            add_endpoints: each("--add-endpoint", &self.add_endpoint, endpoint)?,
+            add_endpoints: [
+                each("--add-endpoint", &self.add_endpoint, endpoint)?,
+                each("--add-git", &self.add_git, git)?,
+            ]
+            .concat(),
             binaries: each("--binary", &self.binary, str::parse)?,
             rule_name: self.rule_name.clone(),
             add_allow: each("--add-allow", &self.add_allow, rule)?,
@@ -50,6 +56,7 @@ impl Flags {
             ("--add-endpoint", &self.add_endpoint),
             ("--add-allow", &self.add_allow),
             ("--add-deny", &self.add_deny),
+            ("--add-git", &self.add_git),
             ("--binary", &self.binary),
             ("--rule-name", self.rule_name.as_slice()),
         ];
@@ -141,4 +148,17 @@ fn rule(spec: &str) -> Result<PlacedRule, Invalid> {
     let rule = Rule::http(method, path.parse()?);
     rule.validate(Protocol::Rest, true)?;
     Ok(PlacedRule { place, rule })
+}
+
+fn git(spec: &str) -> Result<Endpoint, Invalid> {
+    let (place, rest) = place(spec)?;
+    let mut parts = rest.splitn(3, ':');
+    let (Some(operation), Some(repository)) = (parts.next(), parts.next()) else {
+        return Err(Invalid::new("expected host:port:operation:repository[:ref]"));
+    };
+    let git_ref = parts.next().map(str::parse).transpose()?;
+    let allow = Rule::git(repository.parse()?, operation.parse()?, git_ref);
+    allow.validate(Protocol::Git, true)?;
+    let rules = vec![AllowRule { allow }];
+    Ok(Endpoint { protocol: Some(Protocol::Git), rules, ..place.endpoint() })
 }

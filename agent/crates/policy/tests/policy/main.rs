@@ -7,6 +7,7 @@ mod conformance;
 mod documents;
 mod drafts;
 mod foreign;
+mod git;
 mod layers;
 mod prover;
 mod random;

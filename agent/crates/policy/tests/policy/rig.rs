@@ -96,6 +96,7 @@ pub fn flags<'a>(words: impl IntoIterator<Item = &'a str>) -> Flags {
             "--rule-name" => flags.rule_name = Some(value),
             "--add-allow" => flags.add_allow.push(value),
             "--add-deny" => flags.add_deny.push(value),
+            "--add-git" => flags.add_git.push(value),
             "--remove-endpoint" => flags.remove_endpoint.push(value),
             "--remove-rule" => flags.remove_rule.push(value),
             other => panic!("unknown flag {other}"),
