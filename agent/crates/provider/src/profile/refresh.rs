@@ -17,6 +17,10 @@ pub(crate) mod material {
     pub const PRIVATE_KEY: &str = "private_key";
     pub const PRIVATE_KEY_ID: &str = "private_key_id";
     pub const SUBJECT: &str = "subject";
+    pub const INSTALLATION_ID: &str = "installation_id";
+    pub const REPOSITORIES: &str = "repositories";
+    pub const REPOSITORY_IDS: &str = "repository_ids";
+    pub const PERMISSIONS: &str = "permissions";
     pub const ROLE_ARN: &str = "role_arn";
     pub const SESSION_NAME: &str = "session_name";
     pub const EXTERNAL_ID: &str = "external_id";
@@ -147,7 +151,7 @@ fn seconds<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<u32>, D::
 #[schemars(extend("enum" = [
     "static", "external", "oauth2", "oauth2_refresh_token", "oauth2_client_credentials",
     "client_credentials", "oidc", "oauth2_token_exchange", "google_service_account_jwt",
-    "aws_sts_assume_role",
+    "aws_sts_assume_role", "github_app_installation",
 ]))]
 pub enum Strategy {
     #[default]
@@ -161,6 +165,7 @@ pub enum Strategy {
     Oidc,
     GoogleServiceAccountJwt,
     AwsStsAssumeRole,
+    GithubAppInstallation,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -225,6 +230,7 @@ pub(crate) enum Grant {
     TokenExchange,
     ServiceAccount,
     AssumeRole,
+    GithubApp,
 }
 
 impl Strategy {
@@ -237,6 +243,7 @@ impl Strategy {
             Self::Oidc => "oidc",
             Self::GoogleServiceAccountJwt => "google_service_account_jwt",
             Self::AwsStsAssumeRole => "aws_sts_assume_role",
+            Self::GithubAppInstallation => "github_app_installation",
         }
     }
 }
@@ -248,6 +255,7 @@ impl Refresh {
             (Strategy::Static | Strategy::External, _) => return None,
             (Strategy::GoogleServiceAccountJwt, _) => Grant::ServiceAccount,
             (Strategy::AwsStsAssumeRole, _) => Grant::AssumeRole,
+            (Strategy::GithubAppInstallation, _) => Grant::GithubApp,
             (Strategy::Oauth2ClientCredentials, _) | (_, Some(GrantType::ClientCredentials)) => {
                 Grant::ClientCredentials
             }
@@ -281,6 +289,14 @@ impl Refresh {
             Some(Grant::ServiceAccount) => {
                 &[SERVICE_ACCOUNT_KEY, CLIENT_EMAIL, PRIVATE_KEY, PRIVATE_KEY_ID, SUBJECT]
             }
+            Some(Grant::GithubApp) => &[
+                CLIENT_ID,
+                INSTALLATION_ID,
+                PRIVATE_KEY,
+                REPOSITORIES,
+                REPOSITORY_IDS,
+                PERMISSIONS,
+            ],
             Some(Grant::AssumeRole) => &[
                 ROLE_ARN,
                 SESSION_NAME,

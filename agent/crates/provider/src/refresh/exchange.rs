@@ -8,7 +8,7 @@ use super::error::RefreshError;
 use super::host::Host;
 use super::oauth::{Client, Tokens};
 use super::source::replace_refresh_token;
-use super::{service_account, sts};
+use super::{github_app, service_account, sts};
 use crate::profile::{Grant, material};
 use crate::secret::Secret;
 use crate::stored::{Provider, Renewable, after, check_value, claims};
@@ -69,6 +69,9 @@ async fn request_tokens(
     host: &Host,
     now: Timestamp,
 ) -> Result<Tokens, RefreshError> {
+    if of.grant == Grant::GithubApp {
+        return github_app::mint(of, &*host.http, now).await;
+    }
     let client = Client::new(of, &*host.http).await?;
     let scope = of.refresh.scopes.join(" ");
     let scope = (!scope.is_empty()).then_some(("scope", scope.as_str()));
@@ -104,7 +107,9 @@ async fn request_tokens(
             let grant = "urn:ietf:params:oauth:grant-type:jwt-bearer";
             fields.extend([("grant_type", grant), ("assertion", proof.expose())]);
         }
-        Grant::AssumeRole => return Err(RefreshError::request("STS is not an OAuth server")),
+        Grant::AssumeRole | Grant::GithubApp => {
+            return Err(RefreshError::request("its issuer is not an OAuth server"));
+        }
     }
     client.token(&fields, &*host.http).await
 }

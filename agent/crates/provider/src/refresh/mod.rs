@@ -4,7 +4,9 @@
 mod backoff;
 mod error;
 mod exchange;
+mod github_app;
 mod host;
+mod jwt;
 mod live;
 pub(crate) mod oauth;
 mod refresher;

@@ -180,7 +180,7 @@ pub(crate) async fn send(
     reply.map_err(|cause| RefreshError::Unreachable { host: host_of(url), cause: cause.0 })
 }
 
-async fn fetch_json(
+pub(super) async fn fetch_json(
     url: &Url,
     request: http::request::Builder,
     body: Bytes,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::verify::{Verified, VerifyError, verify};
-use crate::profile::{Profile, material};
+use crate::profile::{Grant, Profile, material};
 use crate::refresh::{Host, LiveProvider, RefreshError, exchange, import_logins, write_back};
 use crate::stored::{Inputs, Provider, ProviderError, ProviderSummary};
 
@@ -127,7 +127,11 @@ impl Creation<'_> {
         for (index, issuer) in renewables.collect::<Vec<_>>() {
             self.refresh(index, issuer).await?;
         }
-        let verified = verify(&self.provider, &*self.live.host.http).await?;
+        // A probe asks about a user, and an App is none. That a token was minted says enough.
+        let verified = match self.provider.renewables().any(|of| of.grant == Grant::GithubApp) {
+            true => None,
+            false => verify(&self.provider, &*self.live.host.http).await?,
+        };
         if verified.is_some() || self.provider.renewables().next().is_some() {
             self.provider.mark_verified();
         }

@@ -85,6 +85,7 @@ impl Provider {
             let needed = credential.required && !self.supplies(index) && !is_material;
             let meant_to_refresh = match credential.strategy() {
                 Strategy::AwsStsAssumeRole => state.material.contains_key(material::ROLE_ARN),
+                Strategy::GithubAppInstallation => !state.material.is_empty(),
                 _ => needed || state.value.is_none() && !state.material.is_empty(),
             };
             let to_import =
@@ -94,7 +95,11 @@ impl Provider {
                 Some((refresh, name)) if meant_to_refresh => {
                     let renamed = match name {
                         material::CLIENT_SECRET => refresh.client_secret_env.as_deref(),
-                        material::PRIVATE_KEY => Some(material::SERVICE_ACCOUNT_KEY),
+                        material::PRIVATE_KEY
+                            if refresh.strategy == Strategy::GoogleServiceAccountJwt =>
+                        {
+                            Some(material::SERVICE_ACCOUNT_KEY)
+                        }
                         _ => None,
                     };
                     missing.push(Missing {

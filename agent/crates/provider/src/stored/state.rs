@@ -68,6 +68,7 @@ impl<'a> Renewable<'a> {
     pub fn issuer(&self) -> String {
         let url = match self.grant {
             Grant::AssumeRole => &self.sts_url(),
+            Grant::GithubApp => &self.installation_url(),
             _ => self.refresh.token_url().or(self.refresh.issuer.as_deref()).unwrap_or_default(),
         };
         Url::parse(url).ok().and_then(|url| url.host_str().map(str::to_owned)).unwrap_or_default()
@@ -85,6 +86,23 @@ impl<'a> Renewable<'a> {
         }
     }
 
+    /// Where its GitHub App mints tokens: at the credential's own server, unless the profile says.
+    pub fn installation_url(&self) -> String {
+        let installation = self.material(material::INSTALLATION_ID).unwrap_or_default();
+        let usual = || {
+            let mut origins = self.credential.endpoints.iter();
+            let server = origins.next().map_or("https://github.com".to_owned(), |own| own.url());
+            let api = match server.as_str() {
+                "https://github.com" => "https://api.github.com".to_owned(),
+                _ if server.starts_with("https://api.") => server,
+                _ => server + "/api/v3",
+            };
+            api + "/app/installations/{installation_id}/access_tokens"
+        };
+        let url = self.refresh.token_url.clone().unwrap_or_else(usual);
+        url.replace("{installation_id}", &encoding::component(installation))
+    }
+
     /// The first piece of material that the exchange needs and does not have.
     pub(super) fn lacks(&self) -> Option<&'a str> {
         use material::*;
@@ -93,6 +111,11 @@ impl<'a> Renewable<'a> {
             Grant::ClientCredentials => &[CLIENT_ID, CLIENT_SECRET],
             Grant::TokenExchange => &[],
             Grant::ServiceAccount => &[PRIVATE_KEY, CLIENT_EMAIL],
+            // A token is never minted for all that the App can reach.
+            Grant::GithubApp if self.material(REPOSITORY_IDS).is_some() => {
+                &[CLIENT_ID, INSTALLATION_ID, PRIVATE_KEY]
+            }
+            Grant::GithubApp => &[CLIENT_ID, INSTALLATION_ID, PRIVATE_KEY, REPOSITORIES],
             Grant::AssumeRole => &[ROLE_ARN, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY],
         };
         let declared = self.refresh.material.iter().filter(|m| m.required).map(|m| m.name.as_str());

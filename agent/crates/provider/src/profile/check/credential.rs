@@ -141,6 +141,7 @@ impl Checker<'_> {
                 self.profile.aws_keys().is_some_and(|keys| keys.token.is_some()),
                 "credentials for AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN",
             ),
+            Some(Grant::GithubApp) => Ok(()),
             Some(grant) => {
                 needs(
                     refresh.token_url().is_some() || refresh.issuer.is_some(),
