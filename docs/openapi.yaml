@@ -271,6 +271,32 @@ paths:
             application/json: {schema: {type: 'null'}}
         default: {$ref: '#/components/responses/Problem'}
 
+  /v1/remotes:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {name: path, in: query, required: true, schema: {type: string}, description: The real path of a repository's git folder}
+    get:
+      operationId: getRemotes
+      summary: The remotes that are known to be the caller's own
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {type: string}}}
+        default: {$ref: '#/components/responses/Problem'}
+    put:
+      operationId: setRemotes
+      summary: Say which those are
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: array, items: {type: string}}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: 'null'}}
+        default: {$ref: '#/components/responses/Problem'}
+
   /v1/logins:
     parameters:
       - {$ref: '#/components/parameters/user'}
@@ -514,6 +540,38 @@ paths:
         '200': {$ref: '#/components/responses/Done'}
         default: {$ref: '#/components/responses/Problem'}
 
+  /v1/sandboxes/{name}/questions:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {name: name, in: path, required: true, schema: {type: string}}
+    get:
+      operationId: nextQuestion
+      summary: Wait up to 30 seconds for a question about the owner's keys, as `run` and `create` do
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: [object, 'null'], properties: {number: {type: integer}, question: {type: object}}}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/questions/{id}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {name: name, in: path, required: true, schema: {type: string}}
+      - {name: id, in: path, required: true, schema: {type: integer}, description: The question's number}
+    post:
+      operationId: answerQuestion
+      summary: Answer it
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [answer]}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: 'null'}}
+        default: {$ref: '#/components/responses/Problem'}
+
   /v1/sandboxes/{name}/logs:
     parameters:
       - {$ref: '#/components/parameters/user'}
@@ -716,7 +774,7 @@ components:
         source: {type: [string, 'null'], description: The login file that it shares with a tool}
     Strategy:
       type: string
-      enum: [static, external, oauth2, oauth2_client_credentials, oidc, google_service_account_jwt, aws_sts_assume_role]
+      enum: [static, external, oauth2, oauth2_client_credentials, oidc, google_service_account_jwt, aws_sts_assume_role, github_app_installation]
     Timing:
       type: object
       required: [lead_time, max_lifetime]

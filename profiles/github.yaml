@@ -11,6 +11,9 @@ credentials:
     required: true
     auth: { style: bearer }
     saved_login: gh
+    dropped_at: [codeload.github.com]
+    # In place of a token, with the App's client_id, installation_id and private_key.
+    refresh: { strategy: github_app_installation }
     endpoints: [api.github.com, github.com]
 
 endpoints:
@@ -151,9 +154,40 @@ endpoints:
       - allow: { method: POST, path: /*/*/git-upload-pack }
       # To allow `git push`, uncomment:
       # - allow: { method: POST, path: /*/*/git-receive-pack }
+  # Reads pushes and LFS, so that `--push` and git rules can allow some of them.
+  - &git
+    host: github.com
+    port: 443
+    protocol: git
+    rules:
+      - allow: { repository: "**", operation: fetch }
   # Where downloads are redirected to, with a signed URL. The token does not go there.
   - { host: codeload.github.com, port: 443, protocol: rest, access: read-only }
   - { host: release-assets.githubusercontent.com, port: 443, protocol: rest, access: read-only }
+  - &objects
+    host: objects.githubusercontent.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: GET, path: /** }
+  - &lfs_objects { <<: *objects, host: github-cloud.githubusercontent.com }
+  - &run_logs { <<: *objects, host: "*.actions.githubusercontent.com" }
+  # These twenty are GitHub's. Anyone can have another name in that domain.
+  - &job_logs { <<: *objects, host: "productionresultssa[0-9].blob.core.windows.net" }
+  - &more_job_logs { <<: *objects, host: "productionresultssa1[0-9].blob.core.windows.net" }
+  # LFS sends objects here, with the signature that it got for a repository it may push to.
+  - &lfs_upload
+    host: github-cloud.s3.amazonaws.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: PUT, path: /** }
+  - &lfs_verify
+    host: lfs.github.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: POST, path: /*/*/objects/*/verify }
 
 levels:
   read:
@@ -189,9 +223,17 @@ levels:
         rules:
           - allow: { method: GET, path: /** }
           - allow: { method: HEAD, path: /** }
+      - *git
+      - *objects
+      - *lfs_objects
+      - *run_logs
+      - *job_logs
+      - *more_job_logs
   contribute:
     description: Also issues, comments, labels, and opening and editing pull requests
     endpoints:
+      - *lfs_upload
+      - *lfs_verify
       - host: api.github.com
         port: 443
         protocol: rest

@@ -71,6 +71,13 @@ endpoints:
       - allow: { method: POST, path: /**/git-upload-pack }
       # To allow `git push`, uncomment:
       # - allow: { method: POST, path: /**/git-receive-pack }
+  # Reads pushes and LFS, so that `--push` and git rules can allow some of them.
+  - &git
+    host: gitlab.com
+    port: 443
+    protocol: git
+    rules:
+      - allow: { repository: "**", operation: fetch }
 
 levels:
   read:
@@ -95,6 +102,7 @@ levels:
         rules:
           - allow: { method: GET, path: /**/info/refs }
           - allow: { method: POST, path: /**/git-upload-pack }
+      - *git
   contribute:
     description: Also issues, comments, labels, and opening and editing merge requests
     endpoints:

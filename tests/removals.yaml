@@ -446,3 +446,143 @@
       text: "safe_names() != metadata.nlink()"
       replacement: "safe_names() == 0"
   tests: [containment::identity::a_users_own_program_with_two_names_is_trusted_until_it_is_changed_through_one]
+
+# git
+
+- name: own-remotes
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/remotes.rs
+      text: "noted.contains(&remote.to_string())"
+      replacement: "noted.contains(&remote.to_string()) || true"
+  tests:
+    - clients::git::https::a_remote_that_a_sandbox_could_have_added_counts_only_once_it_is_trusted
+
+- name: signing-settings
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/host/git_signing.rs
+      text: "!exposed.spares(file)"
+      replacement: "!exposed.spares(file) && false"
+  tests:
+    - clients::git::signing::no_program_or_setting_that_a_sandbox_could_write_is_used_to_sign
+
+- name: signing-program
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/keeper/tool.rs
+      text: "exposed.safe_program(program.to_str()?)"
+      replacement: "Exposed::default().safe_program(program.to_str()?)"
+  tests:
+    - clients::git::signing::no_program_or_setting_that_a_sandbox_could_write_is_used_to_sign
+
+- name: written-known-hosts
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/keeper/tool.rs
+      text: "ensure!(exposed.spares(path),"
+      replacement: "ensure!(exposed.spares(path) || true,"
+  tests:
+    - clients::git::ssh::a_server_that_the_user_does_not_know_gets_no_login
+
+- name: revoked-host-key
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/cli/src/keeper/ssh.rs
+      text: "!revoked.contains(key)"
+      replacement: "!revoked.contains(key) || true"
+  tests:
+    - clients::git::ssh::a_server_that_the_user_does_not_know_gets_no_login
+
+- name: fast-forward-proof
+  guarantee: pushes by ref
+  edits:
+    - file: agent/crates/proxy/src/git/judge.rs
+      text: "if !is_fast_forward {"
+      replacement: "if !is_fast_forward && false {"
+  tests:
+    - clients::git::https::an_agents_branch_is_pushed_and_proposed_and_nothing_else_changes
+    - clients::git::ssh::an_agents_branch_is_pushed_and_nothing_else_changes
+
+- name: remote-ancestry
+  guarantee: pushes by ref
+  edits:
+    - file: agent/crates/proxy/src/git/inquiry.rs
+      text: "objects == 0"
+      replacement: "objects < u32::MAX"
+  tests:
+    - clients::git::https::an_agents_branch_is_pushed_and_proposed_and_nothing_else_changes
+    - clients::git::ssh::an_agents_branch_is_pushed_and_nothing_else_changes
+
+- name: push-options
+  guarantee: pushes by ref
+  edits:
+    - file: agent/crates/proxy/src/git/judge.rs
+      text: "options: commands.options.clone()"
+      replacement: "options: Vec::new()"
+  tests:
+    - clients::git::https::an_agents_branch_is_pushed_and_proposed_and_nothing_else_changes
+    - clients::git::ssh::an_agents_branch_is_pushed_and_nothing_else_changes
+
+- name: held-pack
+  guarantee: faults
+  edits:
+    - file: agent/crates/proxy/src/git/history.rs
+      text: "return pack.len() < MOST_BYTES"
+      replacement: "return true"
+  tests:
+    - clients::git::https::a_pack_of_a_gigabyte_passes_in_bounded_memory
+
+- name: ssh-command
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/ssh/command.rs
+      text: "path.filter(|path| is_plain(path))"
+      replacement: "path.filter(|path| is_plain(path) || true)"
+  tests:
+    - clients::git::ssh::only_gits_own_commands_pass_and_only_for_git
+
+- name: ssh-binary
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/ssh/relay.rs
+      text: "keys.admit(holder)?;"
+      replacement: "let _ = keys.admit(holder);"
+  tests:
+    - clients::git::ssh::only_gits_own_commands_pass_and_only_for_git
+
+- name: host-key
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/ssh/remote.rs
+      text: "known.key_data() == key.key_data()"
+      replacement: "known.algorithm() == key.algorithm()"
+  tests:
+    - clients::git::ssh::a_server_that_the_user_does_not_know_gets_no_login
+
+- name: only-commits-signed
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/proxy/src/http/signing.rs
+      text: "git::describe_object(&object)"
+      replacement: "git::describe_object(&object).or(Some(String::new()))"
+  tests:
+    - clients::git::signing::nothing_but_a_commit_or_a_tag_is_signed
+
+- name: app-repositories
+  guarantee: credential scope
+  edits:
+    - file: agent/crates/provider/src/refresh/github_app.rs
+      text: "if scope.is_empty() {"
+      replacement: "if false {"
+  tests:
+    - clients::git::app::an_app_mints_tokens_for_the_projects_repository_alone
+
+- name: lfs-upload
+  guarantee: pushes by ref
+  edits:
+    - file: agent/crates/policy/src/body/git.rs
+      text: "Some(\"upload\") => only(Action::Upload)"
+      replacement: "Some(\"upload\") => only(Action::Fetch)"
+  tests:
+    - clients::git::https::lfs_objects_follow_the_rules_of_their_repository

@@ -30,7 +30,9 @@ pub use account::Account;
 pub use agent::{Agent, AgentBuilder, keyfence, keyfence_binary};
 pub use authority::Authority;
 pub use command::{Command, User};
-pub use mock::{Certificate, GitHub, Mock, Recorded, Route, TcpMock, Upstream, WebSocketEcho};
+pub use mock::{
+    Certificate, GitHub, Mock, Recorded, Route, Sshd, TcpMock, Upstream, WebSocketEcho,
+};
 pub use output::Output;
 pub use requirements::tools_folder;
 pub use running::Running;

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::git::Repositories;
+use super::lfs::{self, Lfs};
 use super::reply::{self, WithHeader};
 use super::{Mock, Recorded, Request, Response, Route, Upstream, sha256};
 use crate::Command;
@@ -17,12 +18,15 @@ pub struct GitHub {
     pub api: Mock,
     /// `github.com`
     pub web: Mock,
+    /// The hosts that keep LFS objects.
+    pub storage: Mock,
     account: Arc<Account>,
 }
 
 struct Account {
     token: Mutex<String>,
     repositories: Repositories,
+    lfs: Lfs,
 }
 
 impl GitHub {
@@ -31,11 +35,14 @@ impl GitHub {
 
     pub fn start() -> Self {
         let token = Mutex::new(new_token());
-        let account = Arc::new(Account { token, repositories: Repositories::new() });
+        let account =
+            Arc::new(Account { token, repositories: Repositories::new(), lfs: Lfs::default() });
         let (for_api, for_web) = (account.clone(), account.clone());
         let api = Mock::tls(["api.github.com"]).respond(move |request| for_api.api(request));
         let web = Mock::tls(["github.com"]).serve(move |request| for_web.clone().web(request));
-        Self { api, web, account }
+        let for_lfs = account.clone();
+        let storage = Mock::tls(lfs::HOSTS).respond(move |request| for_lfs.lfs.storage(request));
+        Self { api, web, storage, account }
     }
 
     /// The one token that is accepted. It is random, so a test that finds it has found a leak.
@@ -63,7 +70,7 @@ impl GitHub {
 
 impl Upstream for GitHub {
     fn routes(&self) -> Vec<Route> {
-        [self.api.routes(), self.web.routes()].concat()
+        [self.api.routes(), self.web.routes(), self.storage.routes()].concat()
     }
 }
 
@@ -85,6 +92,15 @@ impl Account {
             ("GET", ["repos", owner, name]) => json!({ "full_name": format!("{owner}/{name}") }),
             ("GET", ["repos", _, _, "pulls", _, "reviews"]) => json!([]),
             ("POST", ["repos", _, _, "pulls", _, "reviews"]) => json!({ "id": 1, "user": user }),
+            ("POST", ["repos", owner, name, "pulls"]) => {
+                let body: Value = serde_json::from_slice(&request.body).unwrap_or_default();
+                let branch = format!("refs/heads/{}", body["head"].as_str().unwrap_or_default());
+                let git = self.repositories.git(&format!("{owner}/{name}"));
+                return match git.args(["show-ref", "--verify", &branch]).run().status.success() {
+                    true => reply::json(201, &json!({ "number": 1, "state": "open" })),
+                    false => error(422, "Validation Failed"),
+                };
+            }
             ("POST", ["graphql"]) => {
                 let body: Value = serde_json::from_slice(&request.body).unwrap_or_default();
                 match body["query"].as_str() {
@@ -108,6 +124,9 @@ impl Account {
         if !authorization.is_some_and(|value| self.is_basic_login(value)) {
             return reply::text(401, "Authentication failed\n")
                 .with_header("www-authenticate", "Basic realm=\"GitHub\"");
+        }
+        if let Some((repository, path)) = request.uri.path().split_once(".git/info/lfs/") {
+            return self.lfs.api(repository, path, &body.to_bytes());
         }
         let serve = move || self.repositories.serve(&request, body.to_bytes(), GitHub::LOGIN);
         tokio::task::spawn_blocking(serve).await.unwrap()

@@ -3,12 +3,14 @@
 
 mod git;
 mod github;
+mod lfs;
 mod link;
 mod listener;
 mod record;
 pub mod reply;
 pub mod rude;
 mod server;
+mod sshd;
 mod tcp;
 mod websocket;
 
@@ -19,6 +21,7 @@ pub use link::Link;
 pub use listener::runtime;
 pub use record::{Recorded, sha256};
 pub use server::{Certificate, Mock, MockBuilder};
+pub use sshd::Sshd;
 pub use tcp::TcpMock;
 pub use websocket::WebSocketEcho;
 

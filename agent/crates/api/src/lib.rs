@@ -22,6 +22,9 @@ pub use crate::{
 /// With this header, root acts for another user, as under `sudo`.
 pub const USER_HEADER: &str = "keyfence-user";
 
+/// The entry that the command line makes for a project's remotes, from `--push` and its like.
+pub const GIT_ENTRY: &str = "keyfence_git";
+
 pub type Environment = Vec<(String, String)>;
 
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]
@@ -185,6 +188,13 @@ pub struct NewSandbox {
     /// Ports of its loopback that lead to the host's.
     pub host_ports: Vec<u16>,
     pub debuggers: bool,
+}
+
+/// A question for a sandbox's keeper, which its answer names by number.
+#[derive(Serialize, Deserialize)]
+pub struct Asked {
+    pub number: u64,
+    pub question: keyfence_provider::profile::keeper::Question,
 }
 
 /// Names a folder in a query.

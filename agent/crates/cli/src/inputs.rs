@@ -15,8 +15,10 @@ use keyfence_sandbox::accounts;
 
 use super::{
     client::Client,
-    host::{Exposed, person},
+    host::{Exposed, Repository, person},
     login::{self, Method},
+    output::notice,
+    remotes::Remotes,
 };
 
 /// Far more than any key file, and little enough to read from a device by mistake.
@@ -57,6 +59,7 @@ impl Sources {
         current: Option<&ProviderSummary>,
     ) -> Result<(Inputs, Option<String>)> {
         let mut inputs = self.given()?;
+        limit_app_to_project(client, &mut inputs)?;
         let mut searched = Vec::new();
         if self.from_existing {
             searched = add_existing(client, &mut inputs, profile, current)?;
@@ -128,6 +131,23 @@ pub fn are_at_hand(client: &Client, profile: &Profile) -> Result<bool> {
     let mut inputs = Inputs::default();
     add_existing(client, &mut inputs, profile, None)?;
     Ok(Provider::new(&profile.id, profile, &inputs)?.missing().is_empty())
+}
+
+/// A GitHub App's tokens are for the project's repository, unless others are named.
+fn limit_app_to_project(client: &Client, inputs: &mut Inputs) -> Result<()> {
+    let has = |key: &str| inputs.config.contains_key(key);
+    if !has("installation_id") || has("repositories") || has("repository_ids") {
+        return Ok(());
+    }
+    let repository = person::with_their_rights(|| Ok(Repository::around(&env::current_dir()?)))?;
+    let remotes = Remotes::read(repository.as_ref())?;
+    let (own, _) = remotes.sort(client, &client.exposed()?)?;
+    let host = inputs.config.get("host").map_or("github.com", String::as_str);
+    if let Some(remote) = own.into_iter().find(|remote| remote.host.matches(host)) {
+        notice(format_args!("its tokens will be for {} alone", remote.repository));
+        inputs.config.insert("repositories".to_owned(), remote.repository);
+    }
+    Ok(())
 }
 
 fn from_variable(name: &str) -> Result<String> {

@@ -3,6 +3,7 @@
 pub mod client;
 pub mod host;
 mod inputs;
+mod keeper;
 mod launch;
 mod login;
 mod logs;
@@ -11,6 +12,7 @@ pub mod output;
 mod policy;
 mod project;
 mod provider;
+mod remotes;
 mod render;
 mod rule;
 mod sandbox;

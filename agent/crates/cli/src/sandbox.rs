@@ -11,7 +11,7 @@ use keyfence_api::{Ended, Sandbox};
 
 use super::{
     client::Client,
-    launch,
+    keeper, launch,
     output::{Output, say, table},
     render, transfer,
 };
@@ -52,6 +52,9 @@ pub enum Command {
         #[arg(value_name = "[LOCAL:]PORT")]
         ports: launch::Ports,
     },
+    /// Use your keys for a sandbox, until it ends. `run` and `create` start this
+    #[command(hide = true)]
+    KeepKeys { sandbox: String, setup: String },
 }
 
 #[derive(clap::Args)]
@@ -102,6 +105,7 @@ impl Command {
             }
             Self::Upload(copy) => copy.run(client, transfer::upload)?,
             Self::Download(copy) => copy.run(client, transfer::download)?,
+            Self::KeepKeys { sandbox, setup } => keeper::serve(client, &sandbox, &setup)?,
             Self::Forward { sandbox, ports } => {
                 launch::ports::forward(&find(client, sandbox)?.socket, ports)?
             }

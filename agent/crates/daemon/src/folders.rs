@@ -46,6 +46,16 @@ impl Store {
         self.set_json(&trusted_key(user, project), trusted)
     }
 
+    /// The remotes that a repository had before any sandbox could write it, or that its user has
+    /// approved since.
+    pub fn remotes(&self, user: u32, repository: &Path) -> Result<Vec<String>> {
+        Ok(self.json(&remotes_key(user, repository))?.unwrap_or_default())
+    }
+
+    pub fn set_remotes(&self, user: u32, repository: &Path, remotes: &[String]) -> Result<()> {
+        self.set_json(&remotes_key(user, repository), Some(&remotes))
+    }
+
     fn json<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
         Ok(self.setting(key)?.map(|json| serde_json::from_slice(&json)).transpose()?)
     }
@@ -58,6 +68,10 @@ impl Store {
 
 fn written_key(user: u32) -> String {
     format!("written {user}")
+}
+
+fn remotes_key(user: u32, repository: &Path) -> String {
+    format!("remotes {user} {}", repository.display())
 }
 
 fn trusted_key(user: u32, project: &Path) -> String {

@@ -22,7 +22,7 @@ mod stored;
 
 pub use inject::{
     AttachError, Attachment, Credentials, Holder, INFERENCE_HOST, InferenceError, InjectError,
-    InjectErrorKind, Injection, Route, RouteSummary, Routes, SandboxFiles, UpstreamTls,
+    InjectErrorKind, Injection, OwnKeys, Route, RouteSummary, Routes, SandboxFiles, UpstreamTls,
 };
 pub use profile::{Config, Parsed, Profile, split_level};
 pub use refresh::{

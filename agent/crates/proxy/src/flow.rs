@@ -70,7 +70,7 @@ impl Flow {
 
     /// Turns a refusal into its log entry, and lets the watcher see it.
     pub fn note(&self, refusal: &Refusal) -> Decision {
-        if let Refusal::Policy(denial) = refusal {
+        if let Refusal::Policy(denial) | Refusal::Push { denial, .. } = refusal {
             self.gate.watcher.denied(denial);
         }
         refusal.decision(&self.gate.name)

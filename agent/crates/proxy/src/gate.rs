@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use keyfence_audit::Log;
 use keyfence_capture::{Namespace, Tags};
 use keyfence_policy::{Admission, Denial, Permit};
+use keyfence_provider::profile::keeper::{Answer, Question};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
@@ -15,6 +16,7 @@ use crate::{
     budget::Budget,
     dns::Names,
     identity::{Identities, View},
+    keeper::Keeper,
     proxy::Proxy,
     snapshot::Snapshot,
     upstream::Pool,
@@ -55,6 +57,7 @@ pub struct Gate {
     pub(crate) leaves: Leaves,
     pub(crate) pool: Arc<Pool>,
     pub(crate) watcher: Arc<dyn Watcher>,
+    pub(crate) keeper: Keeper,
     pub(crate) log: Log,
     pub(crate) connections: Arc<Semaphore>,
     pub(crate) requests: Arc<Semaphore>,
@@ -85,6 +88,7 @@ impl Gate {
             leaves: Leaves::default(),
             pool: Arc::new(Pool::new(proxy.dialer.another())),
             watcher,
+            keeper: Keeper::default(),
             log,
             connections: semaphore(proxy.limits.connections.get()),
             requests: semaphore(proxy.limits.requests.get()),
@@ -103,6 +107,15 @@ impl Gate {
     /// Puts a new snapshot in force. From here on nothing passes that it does not allow.
     pub fn apply(&self, snapshot: Snapshot) {
         self.snapshot.swap(Arc::new(snapshot)).supersede();
+    }
+
+    /// The next question for the sandbox's keeper, with its number. `None` once the gate is closed.
+    pub async fn next_question(&self) -> Option<(u64, Question)> {
+        self.closed.run_until_cancelled(self.keeper.next()).await?
+    }
+
+    pub fn answer(&self, number: u64, answer: Answer) {
+        self.keeper.answer(number, answer);
     }
 
     /// Closes the listeners and every connection.

@@ -4,8 +4,8 @@
 //! sandbox's connections as flows, and decides everything from its current [`Snapshot`].
 //! `http::exchange` shows the whole path of a request.
 //!
-//! Each layer uses only those after it: `accept`, `serve`, `http` and `tunnel`, `flow`, `gate`,
-//! `proxy`, `upstream`, `body`, `lease`, `io`.
+//! Each layer uses only those after it: `accept`, `serve`, `http`, `ssh` and `tunnel`, `git`,
+//! `flow`, `gate`, `proxy`, `upstream`, `body`, `lease`, `io`.
 
 mod accept;
 mod authority;
@@ -14,9 +14,12 @@ mod budget;
 pub mod dns;
 mod flow;
 mod gate;
+pub mod git;
+mod held;
 mod http;
 mod identity;
 mod io;
+mod keeper;
 mod lease;
 mod limits;
 mod lookup;
@@ -24,6 +27,7 @@ mod proxy;
 mod refusal;
 mod serve;
 mod snapshot;
+pub mod ssh;
 mod threads;
 mod tunnel;
 mod upstream;

@@ -15,6 +15,9 @@ use crate::limits::MESSAGE_BYTES;
 pub enum Refusal {
     #[error(transparent)]
     Policy(#[from] Denial),
+    /// With what tells git so.
+    #[error("{denial}")]
+    Push { denial: Denial, report: Bytes },
     #[error(transparent)]
     Credential(#[from] InjectError),
     #[error(transparent)]
@@ -27,6 +30,13 @@ pub enum Refusal {
         "the client did not speak HTTP or did not trust the sandbox's CA, and this endpoint is inspected: {0}"
     )]
     NotHttp(String),
+    /// Of a push, an SSH session, or something to sign.
+    #[error("{0}")]
+    NotGit(&'static str),
+    #[error("the key of {0} is not the one in your known_hosts, so no login was tried")]
+    HostKey(Destination),
+    #[error("{0}")]
+    Keys(String),
     #[error("the kernel recorded no caller for this connection")]
     Untagged,
     #[error("a change of policy no longer allows this")]
@@ -53,12 +63,17 @@ impl Refusal {
 
     fn status_and_code(&self) -> (StatusCode, &'static str) {
         match self {
-            Self::Policy(denial) => (StatusCode::FORBIDDEN, denial.code()),
+            Self::Policy(denial) | Self::Push { denial, .. } => {
+                (StatusCode::FORBIDDEN, denial.code())
+            }
             Self::Credential(error) => (error.status(), error.code()),
             Self::Inference(error) => (error.status(), error.code()),
             Self::Mismatch { .. } => (StatusCode::FORBIDDEN, "host_mismatch"),
             Self::Malformed(_) => (StatusCode::BAD_REQUEST, "malformed_request"),
             Self::NotHttp(_) => (StatusCode::BAD_REQUEST, "not_http"),
+            Self::NotGit(_) => (StatusCode::FORBIDDEN, "not_git"),
+            Self::HostKey(_) => (StatusCode::BAD_GATEWAY, "host_key_mismatch"),
+            Self::Keys(_) => (StatusCode::BAD_GATEWAY, "keys_unavailable"),
             Self::Untagged => (StatusCode::FORBIDDEN, "untagged"),
             Self::Revoked => (StatusCode::FORBIDDEN, "revoked"),
             Self::Limit(_) => (StatusCode::TOO_MANY_REQUESTS, "limit_reached"),
@@ -74,7 +89,7 @@ impl Refusal {
         let plain =
             Decision { code: Some(code), reason: Some(self.to_string()), ..Decision::new(verdict) };
         match self {
-            Self::Policy(denial) => Decision {
+            Self::Policy(denial) | Self::Push { denial, .. } => Decision {
                 entry: denial.entry().map(Arc::from),
                 layer: denial.layer().map(|layer| layer.to_string().into()),
                 remedy: denial.remedy(sandbox),
@@ -84,23 +99,44 @@ impl Refusal {
         }
     }
 
+    /// For a program that prints what it is told. `decision` is this refusal's own.
+    pub fn words(&self, decision: &Decision) -> String {
+        let remedy = decision.remedy.iter();
+        let remedy =
+            remedy.map(|remedy| format!("To allow it, run outside the sandbox: {remedy}\n"));
+        format!("keyfence: {self}\n{}", String::from_iter(remedy))
+    }
+
     /// `decision` is this refusal's own.
     pub fn response(&self, decision: &Decision, binary: &str) -> Response<Bytes> {
         let (status, code) = self.status_and_code();
-        let fields = [
-            ("error", Some(code)),
-            ("message", decision.reason.as_deref()),
-            ("binary", Some(binary)),
-            ("entry", decision.entry.as_deref()),
-            ("remedy", decision.remedy.as_deref()),
-        ];
-        let present =
-            fields.into_iter().filter_map(|(key, value)| Some((key.to_owned(), json!(value?))));
-        let mut response =
-            Response::new(format!("{:#}\n", serde_json::Value::Object(present.collect())).into());
+        let (status, kind, body) = match self {
+            Self::Push { report, .. } => {
+                (StatusCode::OK, "application/x-git-receive-pack-result", report.clone())
+            }
+            // Git prints no other kind of body.
+            Self::Policy(denial) if denial.is_of_git_refs() => {
+                (status, "text/plain; charset=utf-8", self.words(decision).into())
+            }
+            _ => (status, "application/json", json_body(code, decision, binary)),
+        };
+        let mut response = Response::new(body);
         *response.status_mut() = status;
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
         response.headers_mut().insert("keyfence-error", HeaderValue::from_static(code));
         response
     }
+}
+
+fn json_body(code: &str, decision: &Decision, binary: &str) -> Bytes {
+    let fields = [
+        ("error", Some(code)),
+        ("message", decision.reason.as_deref()),
+        ("binary", Some(binary)),
+        ("entry", decision.entry.as_deref()),
+        ("remedy", decision.remedy.as_deref()),
+    ];
+    let present =
+        fields.into_iter().filter_map(|(key, value)| Some((key.to_owned(), json!(value?))));
+    format!("{:#}\n", serde_json::Value::Object(present.collect())).into()
 }

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use keyfence_policy::Inspection;
+use keyfence_provider::profile::keeper::KeyUse;
 use tokio::{net::TcpStream, time::timeout};
 
 use crate::{
@@ -10,6 +11,7 @@ use crate::{
     http::{self, Greeting},
     io,
     refusal::Refusal,
+    ssh,
     tunnel::splice,
 };
 
@@ -48,6 +50,9 @@ pub async fn serve(flow: Arc<Flow>, socket: TcpStream) {
     // Even a refused connection is answered, so that its client can read why.
     match greeting(&socket, wait).await {
         Some(greeting) => http::serve(flow, socket, greeting, refusal).await,
+        None if expects_ssh(&flow) && ssh::is_greeted(&socket).await => {
+            Box::pin(ssh::serve(flow, socket, refusal)).await
+        }
         None => {
             let refusal = refusal
                 .unwrap_or(Refusal::NotHttp("it sent nothing that opens TLS or a request".into()));
@@ -55,6 +60,13 @@ pub async fn serve(flow: Arc<Flow>, socket: TcpStream) {
             io::abort(&socket);
         }
     }
+}
+
+/// Elsewhere a client of SSH is told nothing, like any other that does not speak HTTP.
+fn expects_ssh(flow: &Flow) -> bool {
+    let snapshot = flow.gate.snapshot();
+    snapshot.credentials.own_keys(KeyUse::Ssh).is_some()
+        || flow.admit(&snapshot).is_ok_and(|admission| admission.speaks_git())
 }
 
 /// Looks at the client's first bytes without taking them.

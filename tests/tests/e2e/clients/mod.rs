@@ -2,6 +2,7 @@
 
 mod conditions;
 mod containers;
+mod git;
 mod install;
 mod kills;
 mod origins;

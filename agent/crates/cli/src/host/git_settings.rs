@@ -20,9 +20,10 @@ use serde::Deserialize;
 
 use super::{Globs, Repository, Sharing, data::small_file, embedded, person};
 
-const FOLDER: &str = "/run/git";
+pub(super) const FOLDER: &str = "/run/git";
 /// Git cannot see the worktrees that the host adds while a sandbox runs.
-const PREAMBLE: &str = "[include]\n\tpath = /etc/gitconfig\n[gc]\n\tworktreePruneExpire = never\n";
+const PREAMBLE: &str =
+    "[include]\n\tpath = /etc/gitconfig\n\tpath = signing\n[gc]\n\tworktreePruneExpire = never\n";
 /// No word is this long, but a token is.
 const TOKEN_LENGTH: usize = 24;
 
@@ -50,10 +51,8 @@ pub fn add(
     forges: &BTreeSet<&str>,
 ) -> Result<()> {
     let known: Known = embedded(include_str!("../../data/git.yaml"))?;
-    let settings =
-        person::variable("XDG_CONFIG_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let settings = settings.unwrap_or_else(|| sharing.home.join(".config")).join("git");
-    let theirs = read(&sharing.home, &settings, repository).unwrap_or_else(|error| {
+    let settings = settings_folder(&sharing.home);
+    let theirs = read(&sharing.home, repository).unwrap_or_else(|error| {
         sharing.added.notices.push(format!("your git settings stay outside: {error:#}"));
         File::default()
     });
@@ -104,7 +103,7 @@ pub fn add(
             sharing.added.furnish(copy, Content::Bytes(content));
         }
     }
-    for host in forges.iter().filter(|_| extent == Extent::Everyday) {
+    for host in forges {
         let mut section =
             ours.section_mut_or_create_new("url", format!("https://{host}/").as_str())?;
         for remote in [format!("git@{host}:"), format!("ssh://git@{host}/")] {
@@ -121,11 +120,16 @@ pub fn add(
     Ok(())
 }
 
+fn settings_folder(home: &Path) -> PathBuf {
+    let named = person::variable("XDG_CONFIG_HOME").map(PathBuf::from);
+    named.filter(|path| path.is_absolute()).unwrap_or_else(|| home.join(".config")).join("git")
+}
+
 /// The global files with what they include for this repository.
-fn read(home: &Path, settings: &Path, repository: Option<&Repository>) -> Result<File> {
+pub(super) fn read(home: &Path, repository: Option<&Repository>) -> Result<File> {
     let paths = match person::variable("GIT_CONFIG_GLOBAL") {
         Some(named) => vec![named.into()],
-        None => vec![settings.join("config"), home.join(".gitconfig")],
+        None => vec![settings_folder(home).join("config"), home.join(".gitconfig")],
     };
     let mut all = File::default();
     for (bytes, path) in paths.iter().filter_map(|path| Some((small_file(path)?, path))) {

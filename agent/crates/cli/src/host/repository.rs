@@ -62,9 +62,30 @@ impl Repository {
 
     /// The addresses of its remotes, as a sandbox may have left them.
     pub fn remotes(&self) -> Vec<String> {
-        let Some(config) = self.common_folder().ok().and_then(config_of) else { return Vec::new() };
+        let Some(config) = self.config() else { return Vec::new() };
         let sections = config.sections_by_name("remote").into_iter().flatten();
-        sections.flat_map(|remote| remote.values("url")).map(|url| url.to_string()).collect()
+        let urls =
+            sections.flat_map(|remote| [remote.values("url"), remote.values("pushurl")].concat());
+        urls.map(|url| url.to_string()).collect()
+    }
+
+    /// The branch that each remote's `HEAD` last named, as a sandbox may have left it.
+    pub fn default_branches(&self) -> Vec<String> {
+        let remotes = self
+            .common_folder()
+            .ok()
+            .and_then(|common| common.join("refs/remotes").read_dir().ok());
+        let default_of = |remote: std::fs::DirEntry| {
+            let head = String::from_utf8(small_file(&remote.path().join("HEAD"))?).ok()?;
+            let prefix = format!("ref: refs/remotes/{}/", remote.file_name().to_str()?);
+            Some(head.trim_end().strip_prefix(&prefix)?.to_owned())
+        };
+        remotes.into_iter().flatten().flatten().filter_map(default_of).collect()
+    }
+
+    /// Its own settings, as a sandbox may have left them.
+    pub(super) fn config(&self) -> Option<gix_config::File> {
+        config_of(self.common_folder().ok()?)
     }
 }
 

@@ -30,6 +30,8 @@ pub struct Additions {
     /// More folders for the end of `PATH`.
     pub search_path: Vec<PathBuf>,
     pub files: Vec<Furnishing>,
+    /// More for its policy.
+    pub entries: keyfence_policy::Entries,
     pub notices: Vec<String>,
 }
 

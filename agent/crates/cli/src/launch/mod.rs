@@ -1,7 +1,9 @@
 //! Starts a sandbox, runs its command, and says how it went.
 
+mod branches;
 mod browser;
 mod commands;
+mod git_rules;
 mod hints;
 mod learned;
 mod options;
@@ -17,7 +19,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use keyfence_api::{Ended, Launched, NewSandbox, Sandbox};
+use keyfence_api::{Ended, GIT_ENTRY, Launched, NewSandbox, Sandbox};
 use keyfence_policy::Policy;
 use keyfence_sandbox::{
     HOME,
@@ -34,8 +36,11 @@ use self::{hints::Hints, ports::Forward};
 use crate::{
     client::{Client, code_of},
     host::{Sharing, homes::short_name, person, terminal},
+    keeper,
     output::{notice, say},
-    provider, render, rule,
+    provider,
+    remotes::Remotes,
+    render, rule,
     session::{self, Command, End},
 };
 
@@ -69,6 +74,9 @@ impl Launch {
         if let Some(port) = options.host_ports.iter().find(|port| is_published(port.get())) {
             bail!("port {port} cannot be both published and the host's");
         }
+        if policy.as_ref().is_some_and(|policy| policy.network.contains_key(GIT_ENTRY)) {
+            bail!("the entry `{GIT_ENTRY}` is made from --push; give the policy's another name");
+        }
         Ok(Self {
             options,
             policy,
@@ -84,9 +92,12 @@ impl Launch {
     }
 
     pub fn run(self, client: &Client) -> Result<u8> {
-        let exposed = client.exposed()?.and_here();
+        let remotes = Remotes::read(self.place.repository.as_ref())?;
+        let written = client.exposed()?;
+        let exposed = written.clone().and_here();
+        let gather = || self.gather(client, &exposed, || remotes.sort(client, &written));
         if self.manner.dry_run {
-            let added = self.gather(client, &exposed)?.added;
+            let added = gather()?.added;
             added.notices.iter().for_each(notice);
             return preview::print(&self, &added).map(|()| 0);
         }
@@ -94,7 +105,8 @@ impl Launch {
         let forwards =
             self.options.publish.iter().copied().map(Forward::bind).collect::<Result<_>>()?;
         provider::create_missing(client, &self.options.providers)?;
-        let mut sharing = self.gather(client, &exposed)?;
+        remotes.note(client, &written)?;
+        let mut sharing = gather()?;
         self.make_home(&exposed)?;
         let launched = self.start(client, self.request(&sharing.added))?;
         for (path, text) in launched.providers.iter().flat_map(|provider| &provider.files) {
@@ -103,6 +115,7 @@ impl Launch {
                 .furnish(path, keyfence_sandbox::protocol::Content::Bytes(text.clone().into()));
         }
         self.announce(&launched, &sharing);
+        keeper::start(&launched, self.place.repository.as_ref(), &exposed);
 
         let sandbox = launched.sandbox;
         let Some(outcome) = self.attend(&sandbox, &sharing, forwards).transpose() else {

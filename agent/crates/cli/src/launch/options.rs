@@ -11,7 +11,10 @@ use keyfence_api::Prove;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::values::{Ports, Size, Variable};
+use super::{
+    branches::Branches,
+    values::{Ports, Size, Variable},
+};
 use crate::output::Output;
 
 pub const FEWEST_PIDS: u64 = 8;
@@ -52,6 +55,13 @@ pub struct Options {
     /// Make a port inside reachable on the host's loopback
     #[arg(long, value_name = "[LOCAL:]PORT", value_delimiter = ',')]
     pub publish: Vec<Ports>,
+    /// Let git push to these branches of the project's remotes. With ! before it, leave them out
+    #[arg(long, value_name = "GLOB")]
+    pub push: Vec<Branches>,
+    /// The same for forced pushes
+    #[arg(long, value_name = "GLOB")]
+    #[serde(alias = "force-push")]
+    pub force_push: Vec<Branches>,
     /// Let its processes trace each other. Any of them can then act as any binary
     #[arg(long)]
     pub debuggers: bool,
@@ -127,6 +137,10 @@ impl Options {
         self.with.contains(&part) && !self.without.contains(&part)
     }
 
+    pub fn pushes(&self) -> bool {
+        !self.push.is_empty() || !self.force_push.is_empty()
+    }
+
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         (self.read.iter_mut().chain(&mut self.write)).chain(&mut self.home).chain(&mut self.policy)
     }
@@ -150,6 +164,8 @@ impl Options {
             env: both(base.env, self.env),
             host_ports: both(base.host_ports, self.host_ports),
             publish: both(base.publish, self.publish),
+            push: both(base.push, self.push),
+            force_push: both(base.force_push, self.force_push),
             debuggers: self.debuggers || base.debuggers,
             without: both(still_without.collect(), self.without),
             with: both(base.with, self.with),
@@ -181,6 +197,8 @@ impl Options {
             ("--env", each(&self.env)),
             ("--host-port", each(&self.host_ports)),
             ("--publish", each(&self.publish)),
+            ("--push", each(&self.push)),
+            ("--force-push", each(&self.force_push)),
             ("--memory", each(self.memory)),
             ("--pids", each(self.pids)),
             ("--prove", each(self.prove.iter().map(word))),

@@ -9,17 +9,18 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use keyfence_api::{Access, NewSandbox};
-use keyfence_provider::{ProfileSummary, ProviderSummary, split_level};
+use keyfence_provider::{ProfileSummary, ProviderSummary, profile::keeper::KeyUse, split_level};
 use keyfence_sandbox::{User, accounts, cgroup::Limits};
 use nix::unistd::Uid;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, mkdirat, openat2};
 
-use super::{Launch, Part, browser};
+use super::{Launch, Part, browser, git_rules};
 use crate::{
     client::Client,
     host::{
-        Additions, Exposed, Repository, Sharing, agent_files,
+        Additions, Exposed, Remote, Repository, Sharing, agent_files,
         git_settings::{self, Extent},
+        git_signing,
         homes::KeptHome,
         person, terminal, toolchains,
     },
@@ -48,10 +49,20 @@ impl Launch {
         })
     }
 
-    /// Changes nothing on the host.
-    pub(super) fn gather(&self, client: &Client, exposed: &Exposed) -> Result<Sharing> {
+    /// Changes nothing on the host. `remotes` gives the user's own, and the others.
+    pub(super) fn gather(
+        &self,
+        client: &Client,
+        exposed: &Exposed,
+        remotes: impl FnOnce() -> Result<(Vec<Remote>, Vec<Remote>)>,
+    ) -> Result<Sharing> {
         let (profiles, logins) = self.profiles(client)?;
         let (options, repository) = (&self.options, self.place.repository.as_ref());
+        let uses = |key_use| profiles.iter().any(|profile| profile.own_keys == Some(key_use));
+        let remotes = (options.pushes() || uses(KeyUse::Ssh)).then(remotes).transpose()?;
+        let rewrites =
+            (options.has(Part::Git) || options.pushes()) && !options.without.contains(&Part::Git);
+        let forges = if rewrites { forges(&profiles) } else { BTreeSet::new() };
         person::with_their_rights(|| {
             let mut sharing = Sharing::new(self.workspace(), exposed.clone(), &logins)?;
             if options.has(Part::Repository) && self.writes_workspace() {
@@ -61,10 +72,18 @@ impl Launch {
             self.keep_worktrees_in_sight(&mut sharing);
             let extent = if options.has(Part::Git) { Extent::Everyday } else { Extent::Identity };
             if !options.without.contains(&Part::Git) {
-                git_settings::add(&mut sharing, repository, extent, &forges(&profiles))?;
+                git_settings::add(&mut sharing, repository, extent, &forges)?;
+            }
+            if uses(KeyUse::GitSigning) {
+                git_signing::add(&mut sharing, repository);
+            } else if options.has(Part::Git) {
+                git_signing::waive(&mut sharing, repository);
             }
             if options.has(Part::Toolchains) {
                 toolchains::add(&mut sharing)?;
+            }
+            if let Some(remotes) = remotes {
+                git_rules::add(&mut sharing.added, options, remotes, &forges)?;
             }
             let agents = profiles.iter().filter_map(|profile| profile.agent.as_ref());
             for agent in agents.filter(|_| options.has(Part::Agent)) {
@@ -87,8 +106,7 @@ impl Launch {
 
     /// The profiles of the providers to attach, and the login files of all of the user's providers.
     fn profiles(&self, client: &Client) -> Result<(Vec<ProfileSummary>, Vec<PathBuf>)> {
-        let is_needed = self.options.has(Part::Agent) || self.options.has(Part::Git);
-        if !is_needed || self.options.providers.is_empty() {
+        if self.options.providers.is_empty() {
             return Ok(Default::default());
         }
         let stored: Vec<ProviderSummary> = client.get("/providers")?;
@@ -144,11 +162,15 @@ impl Launch {
         let options = &self.options;
         let front = self.shows_addresses().then(|| browser::PROGRAMS.into());
         let given = options.env.iter().filter_map(|variable| variable.resolve());
+        let mut policy = self.policy.clone();
+        if !added.entries.is_empty() {
+            policy.get_or_insert_default().network.extend(added.entries.clone());
+        }
         NewSandbox {
             access: Access {
                 name: options.name.clone(),
                 providers: options.providers.clone(),
-                policy: self.policy.clone(),
+                policy,
                 prove: options.prove.unwrap_or_default(),
                 owner_home: Some(person::own_home()),
             },
@@ -203,10 +225,14 @@ fn make_folder(real: &Path, user: &User) -> io::Result<()> {
 
 /// The hosts on which these profiles serve git.
 fn forges(profiles: &[ProfileSummary]) -> BTreeSet<&str> {
-    let endpoints = profiles
-        .iter()
-        .filter(|profile| profile.category == "source-control")
-        .flat_map(|profile| &profile.endpoints);
-    let hosts = endpoints.filter_map(|endpoint| endpoint.address.strip_suffix(":443"));
-    hosts.filter(|host| !host.starts_with("api.")).collect()
+    fn of(profile: &ProfileSummary) -> impl Iterator<Item = &str> {
+        // A profile may serve git by REST rules alone.
+        let says_where = profile.endpoints.iter().any(|endpoint| endpoint.protocol == "git");
+        let endpoints = profile.endpoints.iter().filter(move |endpoint| match says_where {
+            true => endpoint.protocol == "git",
+            false => profile.category == "source-control" && !endpoint.address.starts_with("api."),
+        });
+        endpoints.filter_map(|endpoint| endpoint.address.strip_suffix(":443"))
+    }
+    profiles.iter().flat_map(of).collect()
 }

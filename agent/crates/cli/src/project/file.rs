@@ -142,6 +142,14 @@ fn grant(flag: &str, value: &str, private: &Private) -> Option<String> {
         "--env" => format!("HOLD the value of your variable {value}"),
         "--host-port" => format!("reach port {value} of this machine"),
         "--publish" => format!("serve on this machine's loopback: {value}"),
+        "--push" | "--force-push" => {
+            match (flag.trim_start_matches('-'), value.strip_prefix('!')) {
+                (verb, Some(branches)) => format!("never {verb} to {branches}"),
+                (verb, None) => {
+                    format!("{} to the branches {value} of your remotes", verb.to_uppercase())
+                }
+            }
+        }
         "--debuggers" => {
             "trace its own processes, so that any of them can act as any binary".to_owned()
         }

@@ -1,6 +1,11 @@
 //! `keyfence init`: proposes a project's file from its remotes and lockfiles.
 
-use std::{collections::BTreeMap, fs, io::Write, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs,
+    io::Write,
+    path::Path,
+};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -13,7 +18,7 @@ use super::{
 };
 use crate::{
     client::Client,
-    host::{embedded, person},
+    host::{Remote, Repository, embedded, person},
     inputs,
     launch::Place,
     output::{confirm, is_interactive, notice, say},
@@ -103,9 +108,11 @@ impl Proposal {
         }
         let has_any = lines.iter().any(|line| line.starts_with("  -"));
         let text = format!(
-            "{HEADING}{}providers:\n{}{EXAMPLES}",
+            "{HEADING}{}providers:\n{}{}{EXAMPLES}",
             if has_any { "" } else { "# " },
-            lines.concat()
+            lines.concat(),
+            person::with_their_rights(|| Ok(place.repository.as_ref().and_then(pushing)))?
+                .unwrap_or_default(),
         );
         Ok(Self { file: ProjectFile::parse(&place.project, text.as_bytes())?, text })
     }
@@ -152,6 +159,21 @@ impl Known {
         }
         names
     }
+}
+
+/// The line that allows every branch but the remotes' default, if there is a remote.
+fn pushing(repository: &Repository) -> Option<String> {
+    repository.remotes().iter().find_map(|address| Remote::parse(address))?;
+    let is_plain = |name: &String| {
+        !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "-_./+@".contains(c))
+    };
+    let mut defaults =
+        BTreeSet::from_iter(repository.default_branches().into_iter().filter(is_plain));
+    if defaults.is_empty() {
+        defaults = ["main", "master"].map(String::from).into();
+    }
+    let left_out = String::from_iter(defaults.iter().map(|name| format!(", \"!{name}\"")));
+    Some(format!("\npush: [\"**\"{left_out}] # every branch but the remote's default\n"))
 }
 
 /// Of a URL, or of git's `user@host:path`.

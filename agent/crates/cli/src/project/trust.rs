@@ -12,6 +12,7 @@ use super::{
 use crate::{
     client::Client,
     output::{confirm, escaped_lines, is_interactive, say},
+    remotes::Remotes,
 };
 
 #[derive(Args)]
@@ -25,12 +26,18 @@ pub struct Trust {
     /// Instead, vouch for the programs and links that sandboxes may have left in this folder
     #[arg(long, value_name = "FOLDER", conflicts_with = "revoke")]
     folder: Option<PathBuf>,
+    /// Instead, vouch for the repository's remotes, which --push is for
+    #[arg(long, conflicts_with_all = ["revoke", "folder"])]
+    remotes: bool,
 }
 
 impl Trust {
     pub fn run(self, client: &Client) -> Result<()> {
         if let Some(folder) = &self.folder {
             return vouch(client, folder);
+        }
+        if self.remotes {
+            return self.vouch_for_remotes(client);
         }
         let project = project_here()?.project;
         if self.revoke {
@@ -43,12 +50,25 @@ impl Trust {
             format!("{} has no {NAME}; `keyfence init` proposes one", project.display())
         })?;
         say!("{}", file.describe(client)?);
-        ensure!(
-            self.yes || !is_interactive() || confirm("Trust it?", false)?,
-            "nothing was changed"
-        );
+        self.ask("Trust it?")?;
         file.trust(client)?;
         say!("Trusted, until its content changes.");
+        Ok(())
+    }
+
+    fn vouch_for_remotes(&self, client: &Client) -> Result<()> {
+        let remotes = Remotes::read(project_here()?.repository.as_ref())?;
+        ensure!(!remotes.all.is_empty(), "there is no remote over HTTPS or SSH");
+        let lines = Vec::from_iter(remotes.all.iter().map(|remote| format!("  {remote}")));
+        say!("The repository has these remotes:\n{}", escaped_lines(&lines));
+        self.ask("Are they all yours?")?;
+        remotes.approve(client)?;
+        say!("Trusted.");
+        Ok(())
+    }
+
+    fn ask(&self, question: &str) -> Result<()> {
+        ensure!(self.yes || !is_interactive() || confirm(question, false)?, "nothing was changed");
         Ok(())
     }
 }

@@ -38,33 +38,35 @@ fn types_are_listed_by_category() {
     insta::assert_snapshot!(render::types(&summaries), @r"
     Available Provider Types:
       INFERENCE
-        anthropic    Anthropic API (Claude models)           endpoints: 1
-        claude       Claude Code (coding CLI)                endpoints: 2
-        claude-sso   Claude Code with a Claude login         endpoints: 2   deny: 1
-        codex        OpenAI Codex (coding CLI)               endpoints: 2
-        codex-sso    Codex with a ChatGPT login              endpoints: 2
-        nvidia       NVIDIA AI endpoints                     endpoints: 2
-        ollama       Ollama model server on this host        endpoints: 1
-        openai       OpenAI API (GPT models)                 endpoints: 1
+        anthropic     Anthropic API (Claude models)           endpoints: 1
+        claude        Claude Code (coding CLI)                endpoints: 2
+        claude-sso    Claude Code with a Claude login         endpoints: 2   deny: 1
+        codex         OpenAI Codex (coding CLI)               endpoints: 2
+        codex-sso     Codex with a ChatGPT login              endpoints: 2
+        nvidia        NVIDIA AI endpoints                     endpoints: 2
+        ollama        Ollama model server on this host        endpoints: 1
+        openai        OpenAI API (GPT models)                 endpoints: 1
 
       SOURCE CONTROL
-        github       GitHub API and Git operations           endpoints: 5   deny: 64
-        gitlab       GitLab API and Git operations           endpoints: 3   deny: 33
+        github        GitHub API and Git operations           endpoints: 13   deny: 64
+        gitlab        GitLab API and Git operations           endpoints: 4   deny: 33
+        ssh           Git over SSH, with your own keys        endpoints: 0
+        git-signing   Signed commits, with your own key       endpoints: 1
 
       MESSAGING
-        slack        Slack messaging                         endpoints: 2
-        telegram     Telegram Bot API                        endpoints: 1   deny: 2
-        discord      Discord Bot API                         endpoints: 4
+        slack         Slack messaging                         endpoints: 2
+        telegram      Telegram Bot API                        endpoints: 1   deny: 2
+        discord       Discord Bot API                         endpoints: 4
 
       CLOUD
-        aws          AWS APIs, signed in the proxy           endpoints: 1
-        google       Google Workspace APIs                   endpoints: 4
+        aws           AWS APIs, signed in the proxy           endpoints: 1
+        google        Google Workspace APIs                   endpoints: 4
 
       PACKAGES
-        cargo        Rust crates (download only)             endpoints: 3
-        npm          npm packages (install only)             endpoints: 2
-        pypi         Python packages (install only)          endpoints: 2
-        bun          Public npm packages, for Bun            endpoints: 1
+        cargo         Rust crates (download only)             endpoints: 3
+        npm           npm packages (install only)             endpoints: 2
+        pypi          Python packages (install only)          endpoints: 2
+        bun           Public npm packages, for Bun            endpoints: 1
     ");
 }
 
@@ -85,7 +87,7 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     Created provider 'ci-github' (type: github)
 
     Credentials:  GITHUB_TOKEN ............f456  (verified)
-    Endpoints:    api.github.com:443 (21 allow rules), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules), codeload.github.com:443 (read-only), release-assets.githubusercontent.com:443 (read-only)
+    Endpoints:    api.github.com:443 (21 allow rules), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules), github.com:443 (1 allow rule), codeload.github.com:443 (read-only), release-assets.githubusercontent.com:443 (read-only), objects.githubusercontent.com:443 (1 allow rule), github-cloud.githubusercontent.com:443 (1 allow rule), *.actions.githubusercontent.com:443 (1 allow rule), productionresultssa[0-9].blob.core.windows.net:443 (1 allow rule), productionresultssa1[0-9].blob.core.windows.net:443 (1 allow rule), github-cloud.s3.amazonaws.com:443 (1 allow rule), lfs.github.com:443 (1 allow rule)
     Binaries:     /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
     Deny rules:   64 safety rules
 
@@ -100,8 +102,16 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
       api.github.com:443 (21 allow rules, rest, enforce, 63 deny rules)
       api.github.com:443/graphql (read-write, graphql, enforce, 1 deny rule)
       github.com:443 (2 allow rules, rest, enforce)
+      github.com:443 (1 allow rule, git, enforce)
       codeload.github.com:443 (read-only, rest, enforce)
       release-assets.githubusercontent.com:443 (read-only, rest, enforce)
+      objects.githubusercontent.com:443 (1 allow rule, rest, enforce)
+      github-cloud.githubusercontent.com:443 (1 allow rule, rest, enforce)
+      *.actions.githubusercontent.com:443 (1 allow rule, rest, enforce)
+      productionresultssa[0-9].blob.core.windows.net:443 (1 allow rule, rest, enforce)
+      productionresultssa1[0-9].blob.core.windows.net:443 (1 allow rule, rest, enforce)
+      github-cloud.s3.amazonaws.com:443 (1 allow rule, rest, enforce)
+      lfs.github.com:443 (1 allow rule, rest, enforce)
     Binaries: /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
 
     Credential injection: proxy-side (GITHUB_TOKEN via Authorization: Bearer)
@@ -119,8 +129,16 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
       api.github.com:443
       api.github.com:443/graphql
       github.com:443
+      github.com:443
       codeload.github.com:443
       release-assets.githubusercontent.com:443
+      objects.githubusercontent.com:443
+      github-cloud.githubusercontent.com:443
+      *.actions.githubusercontent.com:443
+      productionresultssa[0-9].blob.core.windows.net:443
+      productionresultssa1[0-9].blob.core.windows.net:443
+      github-cloud.s3.amazonaws.com:443
+      lfs.github.com:443
 
     Credential injection for GITHUB_TOKEN disabled.
 
@@ -128,7 +146,7 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     ");
     insta::assert_snapshot!(render::list(&[summary]), @r"
     NAME       TYPE    ENDPOINTS  INFERENCE  DENY RULES
-    ci-github  github  5          -          64
+    ci-github  github  13         -          64
     ");
 }
 

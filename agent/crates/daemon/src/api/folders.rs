@@ -61,3 +61,24 @@ pub async fn distrust(
     agent.note(&caller, Action::Delete, "trust", &project.path.display().to_string());
     Ok(Json(()))
 }
+
+pub async fn remotes(
+    State(agent): App,
+    caller: Caller,
+    Query(repository): Query<Folder>,
+) -> Result<Json<Vec<String>>> {
+    Ok(Json(agent.store.remotes(caller.owner, &repository.path)?))
+}
+
+pub async fn set_remotes(
+    State(agent): App,
+    caller: Caller,
+    Query(repository): Query<Folder>,
+    Body(remotes): Body<Vec<String>>,
+) -> Result<Json<()>> {
+    if agent.store.remotes(caller.owner, &repository.path)? != remotes {
+        agent.store.set_remotes(caller.owner, &repository.path, &remotes)?;
+        agent.note(&caller, Action::Update, "remotes", &repository.path.display().to_string());
+    }
+    Ok(Json(()))
+}

@@ -1,6 +1,7 @@
 //! The control API: HTTP and JSON on a Unix socket, for root and the members of one group.
 
 mod folders;
+mod keeper;
 mod providers;
 mod sandboxes;
 
@@ -68,6 +69,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/logins/{id}", post(p::finish_login)),
         ("/written", get(f::written).delete(f::forget)),
         ("/trusted", get(f::trusted).put(f::trust).delete(f::distrust)),
+        ("/remotes", get(f::remotes).put(f::set_remotes)),
         ("/containers", post(s::enlist)),
         ("/containers/plan", post(s::plan_container)),
         ("/sandboxes", get(s::list).post(s::create)),
@@ -78,6 +80,8 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/sandboxes/{name}/revisions", get(s::revisions)),
         ("/sandboxes/{name}/drafts", get(s::drafts)),
         ("/sandboxes/{name}/drafts/{id}", post(s::approve).delete(s::reject)),
+        ("/sandboxes/{name}/questions", get(keeper::next)),
+        ("/sandboxes/{name}/questions/{id}", post(keeper::answer)),
         ("/sandboxes/{name}/logs", get(s::logs)),
     ]
 }

@@ -43,6 +43,12 @@ impl Agent {
         record.attach(&names);
         let context = self.context(&record)?;
         let mut added = context.providers.iter().skip(earlier);
+        if let Some(live) = added.clone().find(|live| live.profile().own_keys.is_some()) {
+            return Err(Failure::conflict(format_args!(
+                "provider '{}' uses your own keys, which is set up when a sandbox starts; name it there",
+                live.name()
+            )));
+        }
         if let Some(live) = added.find(|live| !live.profile().files.is_empty()) {
             return Err(Failure::conflict(format_args!(
                 "provider '{}' has files, which are written when a sandbox starts; name it there",

@@ -1,9 +1,9 @@
 //! Runs the prover on a sandbox's policy, once for each distinct one.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use http::StatusCode;
-use keyfence_api::{Prove, credential_scopes};
+use keyfence_api::{GIT_ENTRY, Prove, credential_scopes};
 use keyfence_audit::{self as audit, Severity};
 use keyfence_policy::prove::{self, Finding, Setting};
 
@@ -42,12 +42,17 @@ impl Agent {
         if prove == Prove::Off {
             return Ok(Vec::new());
         }
+        // To widen a credential is all that `--push` is for, so a launch does not report that.
+        let mut new = Cow::Borrowed(new);
+        if old.is_none() && new.entries.contains_key(GIT_ENTRY) {
+            new.to_mut().entries.shift_remove(GIT_ENTRY);
+        }
         let known = match old {
             Some(old) => self.risks(old, context).await?,
             None => Arc::default(),
         };
         let found: Vec<_> = self
-            .risks(new, context)
+            .risks(&new, context)
             .await?
             .iter()
             .filter(|risk| !known.contains(risk))

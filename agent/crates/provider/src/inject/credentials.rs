@@ -11,7 +11,9 @@ use super::binding::{Binding, Reach};
 use super::conflict::{self, AttachError};
 use super::holder::Programs;
 use super::inference::Routes;
+use super::own_keys::OwnKeys;
 use super::value::External;
+use crate::profile::keeper::KeyUse;
 use crate::profile::{Credential, Installed, Placement};
 use crate::refresh::LiveProvider;
 use crate::secret::placeholder::Spellings;
@@ -23,6 +25,7 @@ pub struct Credentials {
     providers: Vec<Arc<LiveProvider>>,
     pub(crate) bindings: Vec<Arc<Binding>>,
     routes: Routes,
+    own_keys: Vec<OwnKeys>,
 }
 
 impl Credentials {
@@ -41,7 +44,19 @@ impl Credentials {
         }
         conflict::check(attachment.providers, &bindings)?;
         let routes = Routes::new(attachment);
-        Ok(Self { providers: attachment.providers.to_vec(), bindings, routes })
+        let own_keys = attachment.providers.iter().filter_map(|provider| {
+            let (profile, key_use) = (provider.profile(), provider.profile().own_keys?);
+            let binaries = profile.entry_with(attachment.home, installed).binaries;
+            let programs = Programs::new(&binaries, attachment.links);
+            Some(OwnKeys { key_use, provider: provider.name().to_owned(), programs })
+        });
+        let own_keys = own_keys.collect();
+        Ok(Self { providers: attachment.providers.to_vec(), bindings, routes, own_keys })
+    }
+
+    /// The first provider that puts its user's keys to this use.
+    pub fn own_keys(&self, key_use: KeyUse) -> Option<&OwnKeys> {
+        self.own_keys.iter().find(|keys| keys.key_use == key_use)
     }
 
     pub fn routes(&self) -> &Routes {
@@ -61,6 +76,7 @@ impl Credentials {
     pub fn binaries(&self) -> Vec<BinaryPattern> {
         let reaches = self.bindings.iter().flat_map(|binding| &binding.reaches);
         let programs = reaches.map(|reach| &*reach.programs).chain(self.routes.programs());
+        let programs = programs.chain(self.own_keys.iter().map(|keys| &keys.programs));
         let patterns: indexmap::IndexSet<_> = programs.flat_map(Programs::patterns).collect();
         patterns.into_iter().cloned().collect()
     }

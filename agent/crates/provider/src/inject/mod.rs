@@ -13,9 +13,11 @@ mod holder;
 mod inference;
 mod offer;
 mod outcome;
+mod own_keys;
 mod request;
 mod signing;
 mod slot;
+mod stray;
 mod tls;
 mod value;
 
@@ -26,4 +28,5 @@ pub use error::{InjectError, InjectErrorKind};
 pub use holder::Holder;
 pub use inference::{INFERENCE_HOST, InferenceError, Route, RouteSummary, Routes};
 pub use outcome::Injection;
+pub use own_keys::OwnKeys;
 pub use tls::UpstreamTls;

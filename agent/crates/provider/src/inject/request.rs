@@ -17,6 +17,7 @@ use super::offer::Offer;
 use super::outcome::Injection;
 use super::signing::{self, Plan};
 use super::slot::Content;
+use super::stray::drop_stand_in;
 use super::tls::roots;
 use crate::profile::{Fill, OnConflict, Placement, Slot, SlotKey};
 use crate::secret::placeholder;
@@ -36,6 +37,7 @@ impl Credentials {
     ) -> Result<Injection, InjectError> {
         let uri = parts.uri.clone();
         let target = Target::new(permit, secure, &uri);
+        drop_stand_in(&self.bindings, &target, &mut parts.headers);
         let offers = self.offers(&target, holder).await;
         self.apply(offers, &target, holder, parts).inspect_err(|_| parts.uri = uri.clone())
     }

@@ -22,6 +22,8 @@ const SOURCES: &[(&str, &str)] = sources![
     "openai",
     "github",
     "gitlab",
+    "ssh",
+    "git-signing",
     "slack",
     "telegram",
     "discord",

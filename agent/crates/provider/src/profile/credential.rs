@@ -25,6 +25,10 @@ pub struct Credential {
     /// The hosts that get it. By default, that of `inference.base_url`, or else all the profile's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub endpoints: Vec<Origin>,
+    /// Hosts with signed addresses, to which a client sends it all the same after a redirect. There an
+    /// `Authorization` header with its placeholder is dropped, where it would refuse the request.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dropped_at: Vec<keyfence_policy::HostPattern>,
     /// A shape for SDKs that check one, such as `xoxb-OPENSHELL-RESOLVE-ENV-KEY`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub placeholder: Option<String>,

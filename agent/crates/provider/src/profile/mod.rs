@@ -4,6 +4,7 @@ mod agent;
 pub mod builtin;
 mod check;
 mod credential;
+pub mod keeper;
 mod level;
 mod origin;
 mod placement;
@@ -56,6 +57,9 @@ pub struct Profile {
     pub category: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub credentials: Vec<Credential>,
+    /// What it does with the user's own keys, which stay where they are.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub own_keys: Option<keeper::KeyUse>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub endpoints: Vec<Endpoint>,
     /// Narrowest first.

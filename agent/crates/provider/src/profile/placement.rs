@@ -115,6 +115,7 @@ impl Slots {
 fn is_git_path(path: &str) -> bool {
     ["/info/refs", "/git-upload-pack", "/git-receive-pack"].iter().any(|end| path.ends_with(end))
         || path.contains("/info/lfs/")
+        || path.contains("/gitlab-lfs/")
 }
 
 /// Where the credential at `index` goes, in a few words.

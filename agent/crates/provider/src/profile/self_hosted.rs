@@ -7,6 +7,7 @@ use keyfence_policy::{Ca, Endpoint, HostPattern, Invalid, Pattern};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::keeper::{KEY_SETTING, KeyUse};
 use super::{BaseUrl, Profile, is_default};
 
 /// A provider's settings. They are not secret.
@@ -54,6 +55,7 @@ impl Profile {
             .into_iter()
             .chain(scopes)
             .chain(material)
+            .chain((self.own_keys == Some(KeyUse::Ssh)).then_some(KEY_SETTING))
             .chain(self.own_settings())
     }
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::provider::Provider;
 use super::timing::Timing;
+use crate::profile::keeper::KeyUse;
 use crate::profile::{CodingAgent, Config, Profile, Strategy, describe_place};
 use crate::secret::Secret;
 
@@ -28,6 +29,8 @@ pub struct ProfileSummary {
     pub levels: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run_level: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_keys: Option<KeyUse>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,6 +100,7 @@ impl Profile {
             agent: self.agent.clone(),
             levels: self.levels.keys().cloned().collect(),
             run_level: self.run_level.clone(),
+            own_keys: self.own_keys,
             inference: self.inference.as_ref().map(|inference| inference.base_url.clone().into()),
         }
     }

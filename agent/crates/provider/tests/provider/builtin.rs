@@ -125,6 +125,20 @@ async fn git_clones_with_basic_and_pushes_only_once_opted_in() {
 }
 
 #[tokio::test]
+async fn an_lfs_client_that_repeats_the_masked_header_of_a_batch_gets_the_token() {
+    let (words, repository) = ("api_token=glpat-12345678", "https://gitlab.com/acme/site.git");
+    let batch =
+        send("gitlab", words, &git(), &format!("GET {repository}/info/refs")).await.unwrap();
+    let mut echo = batch.parts.headers.clone();
+    batch.injection.masker().unwrap().headers(&mut echo);
+    let masked = echo["authorization"].to_str().unwrap();
+    assert_ne!(masked, batch.header("authorization"));
+    let text = format!("GET {repository}/gitlab-lfs/objects/abc\nauthorization: {masked}");
+    let object = send("gitlab", words, &git(), &text).await.unwrap();
+    assert_eq!(object.header("authorization"), batch.header("authorization"));
+}
+
+#[tokio::test]
 async fn github_guards_reviews_and_protection_in_every_spelling_even_when_self_hosted() {
     for (words, rest, graphql) in [
         ("", "https://api.github.com", "https://api.github.com/graphql"),

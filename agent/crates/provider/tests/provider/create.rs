@@ -161,12 +161,12 @@ async fn bad_input_is_refused_by_name_and_never_repeated() {
     insta::assert_snapshot!(messages.join("\n"), @r#"
     a provider's name is 1 to 63 letters, digits, `-`, `_` or `.`, which "a/b" is not
     GITHUB_TOKEN is required (GitHub personal access token, classic or fine-grained): pass --credential GITHUB_TOKEN[=VALUE] or --from-existing
-    profile 'github' takes no credential GITHUB_TOKN; it takes GITHUB_TOKEN
-    profile 'github' takes no credential of that name; it takes GITHUB_TOKEN
+    profile 'github' takes no credential GITHUB_TOKN; it takes GITHUB_TOKEN, client_id, installation_id, private_key, repositories, repository_ids, permissions
+    profile 'github' takes no credential of that name; it takes GITHUB_TOKEN, client_id, installation_id, private_key, repositories, repository_ids, permissions
     GH_TOKEN is empty
     GH_TOKEN contains a line break or another control character
     GH_TOKEN is a placeholder, not a secret; run this command outside the sandbox
-    profile 'github' has no setting "region"; it has host, base_url, ca
+    profile 'github' has no setting "region"; it has host, base_url, ca, client_id, installation_id, repositories, repository_ids, permissions
     base_url cannot be used: a base URL has no user, password, query or fragment
     bot_token goes in a URL path, so it cannot contain `/`, `\`, `?`, `#` or `..`
     client_secret is a secret; pass it with --credential

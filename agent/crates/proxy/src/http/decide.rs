@@ -1,32 +1,19 @@
 //! Puts a request to the policy, which alone can give the permit that the later phases need.
 
-use bytes::Bytes;
 use http::{HeaderValue, Uri, header::HOST, request::Parts};
-use keyfence_policy::{self as policy, Destination, Permit};
-use keyfence_provider::Route;
+use keyfence_policy::{self as policy, Destination};
 
-use super::{payload::Payload, session::Session};
+use super::{
+    decided::{Decided, Question},
+    payload::Payload,
+    push::Pushing,
+    session::Session,
+};
 use crate::{
     flow::{Flow, Standing},
     refusal::Refusal,
     upstream::host_header,
 };
-
-pub struct Decided {
-    pub permit: Permit,
-    pub question: Question,
-}
-
-/// What was put to the policy and the credentials.
-pub struct Question {
-    pub request: policy::Request,
-    pub body: Option<Bytes>,
-    /// Before any secret went in.
-    pub uri: Uri,
-    /// Whether the upstream is reached over TLS.
-    pub tls: bool,
-    pub route: Option<Route>,
-}
 
 pub async fn decide(
     session: &Session,
@@ -41,6 +28,10 @@ pub async fn decide(
     let request = to_judge(head);
     let admission =
         standing.admission.as_ref().map_err(|denial| snapshot.engine.explain(denial, &request))?;
+    if admission.reads_push(&request) {
+        let pushing = Pushing { session, standing, head, payload };
+        return Box::pin(pushing.decide(admission, request)).await;
+    }
     let body = match admission.body_limit(&request) {
         Some(limit) => payload.buffer(limit, gate).await?,
         None => None,

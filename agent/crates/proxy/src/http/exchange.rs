@@ -8,7 +8,7 @@ use http::{
 
 use super::{
     decide::decide, forward::Relay, head, inject::inject, payload::Payload, record::Record,
-    respond::respond, session::Session,
+    respond::respond, session::Session, signing,
 };
 use crate::{
     body::{Body, Inbound},
@@ -27,8 +27,11 @@ async fn exchange(
     let slot = session.take_slot(&head)?;
     let standing = session.flow.standing().await;
     let decided = decide(session, &standing, &mut head, payload).await?;
+    if signing::is_for(&session.flow) {
+        return Box::pin(signing::sign(session, &standing, &decided, payload, record)).await;
+    }
     let injection = inject(session, &standing, &decided, &mut head, payload).await?;
-    record.allow(&decided.permit, &injection);
+    record.allow(&decided, &injection);
     let mut relay = Relay::begin(session, &standing, decided, injection, slot);
     let reply = relay.forward(session, head, payload).await?;
     respond(relay, reply)

@@ -8,7 +8,7 @@ use keyfence_policy::Permit;
 use keyfence_provider::{Injection, Masker, UpstreamTls};
 
 use super::{
-    decide::Decided,
+    decided::Decided,
     payload::Payload,
     permitted::Permitted,
     session::{Session, Slot},

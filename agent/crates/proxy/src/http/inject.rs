@@ -3,7 +3,7 @@
 use http::request::Parts;
 use keyfence_provider::{InjectError, Injection};
 
-use super::{decide::Decided, payload::Payload, session::Session};
+use super::{decided::Decided, payload::Payload, session::Session};
 use crate::{flow::Standing, refusal::Refusal};
 
 pub async fn inject(

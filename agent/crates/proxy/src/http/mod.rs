@@ -2,6 +2,7 @@
 
 mod activity;
 mod decide;
+mod decided;
 mod departure;
 mod early;
 mod exchange;
@@ -14,9 +15,11 @@ mod inject;
 mod labels;
 mod payload;
 mod permitted;
+mod push;
 mod record;
 mod respond;
 mod session;
+mod signing;
 mod websocket;
 
 use std::sync::Arc;

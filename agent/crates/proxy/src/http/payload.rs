@@ -3,32 +3,22 @@
 use bytes::Bytes;
 use http_body::Body as _;
 use http_body_util::BodyExt;
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::time::timeout;
 
 use crate::{
     body::{Body, Inbound, Upload},
     gate::Gate,
+    held::Held,
     lease::Lease,
     limits::BODY_TIME,
     refusal::Refusal,
 };
 
+#[derive(Default)]
 pub struct Payload {
     read: Bytes,
     /// `None` once it has all been read.
     rest: Option<Upload>,
-}
-
-/// Bytes that count against the sandbox's allowance for as long as anyone holds them.
-struct Counted {
-    bytes: Vec<u8>,
-    allowance: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Counted {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
 }
 
 impl Payload {
@@ -49,35 +39,29 @@ impl Payload {
     }
 
     async fn read_past(&mut self, limit: usize, gate: &Gate) -> Result<(), Refusal> {
-        let reserve = |length: usize| {
-            let permit = gate
-                .buffered
-                .clone()
-                .try_acquire_many_owned(u32::try_from(length).unwrap_or(u32::MAX));
-            permit.map_err(|_| Refusal::Limit("buffered bytes"))
-        };
-        let mut buffer =
-            Counted { bytes: self.read.to_vec(), allowance: reserve(self.read.len())? };
-        while let Some(rest) = self.rest.as_mut().filter(|_| buffer.bytes.len() <= limit) {
-            match rest
-                .frame()
-                .await
-                .transpose()
-                .map_err(|_| Refusal::Malformed("its body broke off"))?
-            {
-                None => self.rest = None,
-                Some(frame) => {
-                    let data = frame.into_data().unwrap_or_default();
-                    buffer.allowance.merge(reserve(data.len())?);
-                    buffer.bytes.extend_from_slice(&data);
-                }
-            }
+        let mut buffer = Held::new(&gate.buffered)?;
+        buffer.push(&self.read)?;
+        while buffer.as_ref().len() <= limit
+            && let Some(piece) = self.next_piece().await?
+        {
+            buffer.push(&piece)?;
         }
         self.read = Bytes::from_owner(buffer);
         Ok(())
     }
 
-    /// Puts `body` in place of one that was read whole.
+    /// Takes what arrives next out of the body.
+    pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Refusal> {
+        let Some(rest) = &mut self.rest else { return Ok(None) };
+        let frame = rest.frame().await.transpose();
+        let frame = frame.map_err(|_| Refusal::Malformed("its body broke off"))?;
+        if frame.is_none() {
+            self.rest = None;
+        }
+        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+
+    /// Puts `body` in place of what was read of it.
     pub fn replace(&mut self, body: Bytes) {
         self.read = body;
     }

@@ -7,7 +7,7 @@ use keyfence_policy::Destination;
 use keyfence_provider::{Holder, Injection};
 use parking_lot::Mutex;
 
-use super::{decide::Question, session::Slot};
+use super::{decided::Question, session::Slot};
 use crate::{
     flow::{Flow, Standing},
     lease::Claim,

@@ -7,7 +7,7 @@ use keyfence_audit::{self as audit, Decision};
 use keyfence_policy::Permit;
 use keyfence_provider::Injection;
 
-use super::{labels::Labels, session::Session};
+use super::{decided::Decided, labels::Labels, session::Session};
 
 /// Written on drop, so that a client that leaves early is logged too.
 pub struct Record<'a> {
@@ -34,12 +34,22 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub fn allow(&mut self, permit: &Permit, injection: &Injection) {
+    pub fn sign(&mut self, permit: &Permit, provider: &str, what: &str) {
+        let reason = Some(format!("sign {what}"));
+        self.decision = Some(Decision { reason, ..self.session.flow.allow(permit) });
+        let key = audit::Injection { provider: provider.into(), credential: "key".into() };
+        self.injected = Some([key].into());
+    }
+
+    pub fn allow(&mut self, Decided { permit, question }: &Decided, injection: &Injection) {
         let mut last = self.session.labels.lock();
         last.take_if(|labels| !labels.fit(permit, injection));
         let labels = last.get_or_insert_with(|| Labels::new(&self.session.flow, permit, injection));
-        (self.decision, self.injected) =
-            (Some(labels.decision.clone()), Some(labels.injected.clone()));
+        let mut decision = labels.decision.clone();
+        if let Some(push) = question.request.push().filter(|push| !push.updates.is_empty()) {
+            decision.reason.get_or_insert_with(|| push.to_string());
+        }
+        (self.decision, self.injected) = (Some(decision), Some(labels.injected.clone()));
     }
 }
 

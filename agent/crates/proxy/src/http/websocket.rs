@@ -19,7 +19,7 @@ use tokio_tungstenite::{
     },
 };
 
-use super::{decide::Question, permitted::Permitted};
+use super::{decided::Question, permitted::Permitted};
 use crate::{
     lease::Lease,
     limits::{DIAL_TIME, MESSAGE_BYTES},

@@ -27,7 +27,7 @@ fn git_clones_and_fetches_and_pushes_once_that_is_opted_into() {
     inside(&format!("head -c 5M /dev/urandom > large; git add large; {commit}")).success();
     let on_server = || github.git("acme/site").args(["rev-parse", "main"]).run().stdout;
     let before = on_server();
-    inside("git push").failure().stderr_has("403");
+    inside("git push").failure().stderr_has("[remote rejected] main -> main (keyfence: ");
     assert_eq!(on_server(), before);
 
     let profile = agent.ok("provider export-profile github").stdout;

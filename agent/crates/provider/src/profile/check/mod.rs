@@ -93,6 +93,7 @@ impl Checker<'_> {
         self.require(
             !(profile.credentials.is_empty()
                 && profile.endpoints.is_empty()
+                && profile.own_keys.is_none()
                 && profile.inference.is_none()
                 && profile.own_settings().next().is_none()
                 && profile.files.is_empty()),
