@@ -2,6 +2,7 @@
 
 mod chart;
 mod control;
+mod git;
 mod load;
 mod memory;
 mod report;
@@ -23,7 +24,7 @@ use crate::row::Row;
 
 type Measure = fn(Effort) -> Result<Vec<Row>>;
 
-const MEASURES: [(&str, Measure); 15] = [
+const MEASURES: [(&str, Measure); 16] = [
     ("one", traffic::one),
     ("many", traffic::many),
     ("handshakes", traffic::handshakes),
@@ -31,6 +32,7 @@ const MEASURES: [(&str, Measure); 15] = [
     ("download", traffic::download),
     ("tunnel", traffic::tunnel),
     ("rules", traffic::rules),
+    ("git", git::transfers),
     ("start", control::start),
     ("change", control::change),
     ("compile", control::compile),

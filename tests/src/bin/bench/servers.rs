@@ -49,12 +49,21 @@ pub struct Server(Option<Running>);
 impl Server {
     /// Also writes the certificate that all the other servers present.
     pub fn origin(folder: &Path, ports: Ports) -> Result<Self> {
-        let names = [HOST, TUNNEL_HOST, "127.0.0.1"].map(String::from);
-        let (certificate, key) = Authority::trusted().issue(&names, -1..30)?;
-        let pem = [certificate.to_pem()?, key.private_key_to_pem_pkcs8()?].concat();
-        fs::write(folder.join("server.pem"), pem)?;
+        write_certificate(folder)?;
         let site = fill(include_str!("files/origin.site"), ports, ports.direct);
         Self::any_nginx(folder, "origin", 1, &site, ports.direct)
+    }
+
+    /// `git http-backend` behind nginx, for what is in `repositories`.
+    pub fn git(folder: &Path, ports: Ports) -> Result<[Self; 2]> {
+        write_certificate(folder)?;
+        let backend =
+            Command::new("sh").args(["-c", "umask 0; exec fcgiwrap -s unix:backend.sock"]);
+        let backend = Self(Some(backend.current_dir(folder).spawn()));
+        eventually("fcgiwrap listens", || folder.join("backend.sock").exists());
+        let site = fill(include_str!("files/git.site"), ports, ports.direct);
+        let site = site.replace("@folder@", &folder.display().to_string());
+        Ok([Self::any_nginx(folder, "git", 1, &site, ports.direct)?, backend])
     }
 
     pub fn nginx(folder: &Path, ports: Ports) -> Result<Self> {
@@ -113,6 +122,14 @@ impl Drop for Server {
             server.wait();
         }
     }
+}
+
+fn write_certificate(folder: &Path) -> Result<()> {
+    let names = [HOST, TUNNEL_HOST, "127.0.0.1"].map(String::from);
+    let (certificate, key) = Authority::trusted().issue(&names, -1..30)?;
+    let pem = [certificate.to_pem()?, key.private_key_to_pem_pkcs8()?].concat();
+    fs::write(folder.join("server.pem"), pem)?;
+    Ok(())
 }
 
 fn fill(template: &str, ports: Ports, port: u16) -> String {
