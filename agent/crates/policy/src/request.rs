@@ -16,6 +16,7 @@ static OVERRIDE_HEADERS: [HeaderName; 3] = [
 ];
 
 static MCP_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+static AWS_TARGET: HeaderName = HeaderName::from_static("x-amz-target");
 
 /// What an override may name. Anything else is refused, which also keeps query text out of logs.
 pub(crate) const KNOWN_METHODS: [&str; 16] = [
@@ -55,6 +56,7 @@ pub struct Request {
     push: Option<Arc<Push>>,
     /// Whether it is known to be git's, so that no endpoint has to say so.
     is_git: bool,
+    aws_target: String,
     fault: Option<&'static str>,
 }
 
@@ -91,6 +93,8 @@ impl Request {
             mcp_version: (!versions.is_empty()).then(|| versions.join(",")),
             push: None,
             is_git: false,
+            aws_target: Vec::from_iter(values(AWS_TARGET.clone()).map(String::from_utf8_lossy))
+                .join(","),
             fault: None,
         };
         request.fault = request.read_path(path).and_then(|()| request.read_methods(headers)).err();
@@ -213,6 +217,11 @@ impl Request {
     /// With repeated headers joined by commas. A server takes the oldest revision if none is named.
     pub(crate) fn mcp_version(&self) -> &str {
         self.mcp_version.as_deref().unwrap_or("2025-03-26")
+    }
+
+    /// With repeated headers joined by commas.
+    pub(crate) fn aws_target(&self) -> &str {
+        &self.aws_target
     }
 
     /// In lower case, with repeated headers joined by commas.

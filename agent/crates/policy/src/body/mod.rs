@@ -7,6 +7,7 @@ pub(crate) mod git;
 mod graphql;
 mod json;
 mod operation;
+pub(crate) mod orders;
 mod rpc;
 
 use std::collections::BTreeSet;

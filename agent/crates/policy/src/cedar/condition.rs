@@ -2,6 +2,7 @@
 
 use super::syntax::{any, has_like_form, like, one_of, set, string};
 use crate::body::git::{Action, GitCall, ROUTES, bare_name};
+use crate::body::orders::{OrderKind, Orders};
 use crate::body::{Call, Control};
 use crate::glob::{Dialect, Glob, Pattern};
 use crate::model::OperationType;
@@ -13,6 +14,7 @@ pub(crate) struct Facts<'a> {
     pub method: &'a str,
     pub path: &'a str,
     pub query: &'a [(String, String)],
+    pub orders: &'a Orders,
     pub call: &'a Call,
     /// The schema explains these.
     pub claimed: &'a [&'a str],
@@ -69,6 +71,7 @@ pub(crate) enum Condition {
     Path(Glob),
     NoEncodedSlash,
     Query(String, Quantifier, Vec<Glob>),
+    Orders(OrderKind, Quantifier, Vec<Glob>),
     /// A GraphQL operation of one of these types, or of any if none is listed.
     Operation(Vec<OperationType>),
     OperationName(Glob),
@@ -100,6 +103,13 @@ impl Condition {
                 let values = facts.query.iter().filter(|(name, _)| name == key);
                 let mut values = values.map(|(_, value)| value).peekable();
                 values.peek().is_some() && quantifier.over(values, globs)
+            }
+            (Self::Orders(kind, quantifier, globs), _) => {
+                let names = facts.orders.iter().filter(|(of, _)| of == kind);
+                let mut names = names.map(|(_, name)| name).peekable();
+                // Most text has no command, but a request with no action is not the allowed one.
+                (names.peek().is_some() || *kind == OrderKind::SlashCommand)
+                    && quantifier.over(names, globs)
             }
             (Self::Operation(kinds), Call::Graphql(operation)) => {
                 kinds.is_empty() || kinds.contains(&operation.kind)
@@ -141,6 +151,9 @@ impl Condition {
             }
             Self::Query(key, quantifier, globs) => {
                 format!("{quantifier:?} of query {key:?} in {}", list(globs))
+            }
+            Self::Orders(kind, quantifier, globs) => {
+                format!("{quantifier:?} of {} in {}", kind.key(), list(globs))
             }
             Self::OperationName(glob) if !has_like_form(glob) => {
                 format!("operation name {}", glob.as_str())
@@ -221,7 +234,7 @@ impl Condition {
             Self::NotAuditing => "!context.auditing".to_owned(),
             Self::OnlyAudited => "context.auditing && !context.enforced".to_owned(),
             // Always labelled. Were it not, this would fail validation, and so deny.
-            Self::Query(..) | Self::Repository(_) | Self::Ref(..) => {
+            Self::Query(..) | Self::Orders(..) | Self::Repository(_) | Self::Ref(..) => {
                 "context.unlabelled".to_owned()
             }
         }

@@ -265,6 +265,11 @@ fn translate(endpoint: &Endpoint, rule: &Rule, effect: Effect) -> Clause {
             conditions.extend(rule.query.iter().map(|(key, values)| {
                 Condition::Query(key.clone(), quantifier, globs(&values.any, Dialect::Dotted))
             }));
+            conditions.extend(rule.orders().map(|(kind, names)| {
+                let lower =
+                    |name: &Pattern| Glob::compile(&name.as_str().to_lowercase(), Dialect::Name);
+                Condition::Orders(kind, quantifier, names.iter().map(lower).collect())
+            }));
         }
     }
     (rule.to_string(), conditions)

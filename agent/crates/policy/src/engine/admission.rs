@@ -72,6 +72,7 @@ impl Admission {
     pub fn body_limit(&self, request: &Request) -> Option<usize> {
         let readers = self.slice.readers(request, false);
         body::limit(readers.sites.iter().map(|site| &site.endpoint), request)
+            .max(self.slice.orders_limit(request))
     }
 
     /// Whether a git endpoint has the destination, for this caller.

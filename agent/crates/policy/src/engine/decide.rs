@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::denial::{Cause, Denial};
 use super::permit::{Grant, Permit};
 use super::slice::{Readers, Slice};
+use crate::body::orders::{OrderKind, Orders};
 use crate::body::{self, Call, Payload};
 use crate::cedar::{Effect, Facts, Failure, Statement, open_permit};
 use crate::layers::Layer;
@@ -44,9 +45,13 @@ impl Slice {
             return Err(Denial::new(&self.flow, Cause::Malformed(why)).about(&methods, request));
         }
         let readers = self.readers(request, payload.is_message());
-        let judge = || self.judge(request, &methods, &readers, payload);
+        let (orders, unread) = self
+            .orders(request, payload)
+            .map_err(|cause| Denial::new(&self.flow, cause).about(&methods, request))?;
+        let is_plain = readers.sites.is_empty() && orders.is_empty() && unread.is_none();
+        let judge = || self.judge(request, &methods, &readers, payload, &orders, unread);
         let query = if self.statements.reads_query { request.raw_query() } else { "" };
-        if !readers.sites.is_empty()
+        if !is_plain
             || request.is_git()
             || request.written_path().len() + query.len() > MAX_MEMO_KEY
         {
@@ -63,6 +68,8 @@ impl Slice {
         methods: &[&str],
         readers: &Readers,
         payload: Payload,
+        orders: &Orders,
+        unread: Option<Cause>,
     ) -> Result<Permit, Denial> {
         let deny = |cause| Denial::new(&self.flow, cause).about(methods, request);
         let (calls, audited) = match self.calls(request, readers, payload) {
@@ -73,13 +80,13 @@ impl Slice {
             calls => calls.map_err(deny)?,
         };
         let query = if self.statements.reads_query { request.query() } else { Vec::new() };
-        let mut tally = Tally { audited, ..Tally::default() };
+        let mut tally = Tally { audited: audited.or(unread), ..Tally::default() };
         for reading in request.readings() {
             let candidates = self.statements.at(reading.path);
             for (&method, call) in
                 methods.iter().flat_map(|method| calls.iter().map(move |call| (method, call)))
             {
-                let facts = self.facts(method, reading.path, &query, call, readers);
+                let facts = self.facts(method, reading.path, &query, orders, call, readers);
                 self.count(&mut tally, request, &facts, &candidates, reading.needs_allow)
                     .map_err(|cause| deny(cause).of_call(call))?;
             }
@@ -91,7 +98,12 @@ impl Slice {
         let grant = match tally.grant {
             Some(grant) if !tally.refused => grant,
             _ => {
-                let denial = deny(self.unmatched(request)).with_need(need);
+                let has_command = orders.iter().any(|(kind, _)| *kind == OrderKind::SlashCommand);
+                let denial = match self.unmatched(request) {
+                    // A rule for the method and path would allow every command, so none is drafted.
+                    Cause::NoRule(origins) if has_command => deny(Cause::SlashCommand(origins)),
+                    cause => deny(cause).with_need(need),
+                };
                 return Err(denial.with_level(self.level_for(request, payload)));
             }
         };
@@ -123,6 +135,7 @@ impl Slice {
         method: &'a str,
         path: &'a str,
         query: &'a [(String, String)],
+        orders: &'a Orders,
         call: &'a Call,
         readers: &'a Readers,
     ) -> Facts<'a> {
@@ -131,6 +144,7 @@ impl Slice {
             method,
             path,
             query,
+            orders,
             call,
             claimed: if is_parsed { &readers.claimed } else { &[] },
             forced: self.forced,

@@ -24,6 +24,7 @@ pub(crate) enum Cause {
     /// An endpoint has the destination, but its entry does not list the caller.
     Unlisted(Arc<Site>),
     NoRule(Vec<Arc<Origin>>),
+    SlashCommand(Vec<Arc<Origin>>),
     EncodedSlash(Vec<Arc<Origin>>),
     DenyRule(Arc<Statement>),
     Guardrail(Origin),
@@ -113,7 +114,7 @@ impl Denial {
         match self.0.cause {
             Cause::NoEntry => "destination_not_allowed",
             Cause::Unlisted(_) => "binary_not_allowed",
-            Cause::NoRule(_) => "request_not_allowed",
+            Cause::NoRule(_) | Cause::SlashCommand(_) => "request_not_allowed",
             Cause::EncodedSlash(_) => "encoded_slash",
             Cause::DenyRule(_) => "denied_by_rule",
             Cause::Guardrail(_) => "denied_by_guardrail",
@@ -175,9 +176,9 @@ impl Denial {
     fn origin(&self) -> Option<&Origin> {
         match &self.0.cause {
             Cause::Unlisted(site) => Some(&site.origin),
-            Cause::NoRule(origins) | Cause::EncodedSlash(origins) => {
-                origins.first().map(|origin| &**origin)
-            }
+            Cause::NoRule(origins)
+            | Cause::SlashCommand(origins)
+            | Cause::EncodedSlash(origins) => origins.first().map(|origin| &**origin),
             Cause::DenyRule(statement) => Some(&statement.site.origin),
             Cause::Guardrail(origin) => Some(origin),
             Cause::Uninspectable(origin, _) => Some(origin),
@@ -216,6 +217,11 @@ impl fmt::Display for Denial {
             }
             Cause::NoRule(origins) if origins.is_empty() => f.write_str("no rule allows it"),
             Cause::NoRule(origins) => write!(f, "no rule of {} allows it", some_of(origins)),
+            Cause::SlashCommand(origins) => write!(
+                f,
+                "a line of its text starts with a slash command, and no rule of {} allows that",
+                some_of(origins)
+            ),
             Cause::EncodedSlash(origins) => write!(
                 f,
                 "the path holds an encoded slash (%2F), and `allow_encoded_slash` is not set in {}",

@@ -44,6 +44,7 @@ pub(crate) struct PathIndex {
     by_prefix: HashMap<String, Vec<Arc<Statement>>>,
     lengths: BTreeSet<usize>,
     pub reads_query: bool,
+    pub reads_orders: bool,
 }
 
 impl PathIndex {
@@ -52,6 +53,8 @@ impl PathIndex {
         let prefix = prefix.unwrap_or_default().to_ascii_lowercase();
         let reads_query = |condition| matches!(condition, &crate::cedar::Condition::Query(..));
         self.reads_query |= statement.conditions.iter().any(reads_query);
+        let reads_orders = |condition| matches!(condition, &crate::cedar::Condition::Orders(..));
+        self.reads_orders |= statement.conditions.iter().any(reads_orders);
         self.lengths.insert(prefix.len());
         self.by_prefix.entry(prefix).or_default().push(Arc::clone(statement));
     }

@@ -8,6 +8,7 @@ mod denial;
 mod flow;
 mod guard;
 mod index;
+mod orders;
 mod permit;
 mod slice;
 mod wider;
@@ -129,7 +130,16 @@ impl Engine {
         request: &Request,
         body: Option<&[u8]>,
     ) -> Result<Permit, Denial> {
-        Admission::new(self.slice(Purpose::Route, caller, destination)?)?.decide(request, body)
+        self.admit_route(caller, destination)?.decide(request, body)
+    }
+
+    /// What decides the requests and messages that go to `destination` through a route.
+    pub fn admit_route(
+        &self,
+        caller: &Caller,
+        destination: &Destination,
+    ) -> Result<Admission, Denial> {
+        Admission::new(self.slice(Purpose::Route, caller, destination)?)
     }
 
     /// Sharpens the refusal of a connection, once the proxy has read the request that it was for.

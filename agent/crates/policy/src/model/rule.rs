@@ -10,6 +10,7 @@ use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{GitOperation, Invalid, Protocol, non_empty, require};
+use crate::body::orders::OrderKind;
 use crate::glob::Pattern;
 use crate::text::Printable;
 
@@ -34,6 +35,12 @@ pub struct Rule {
     /// Query parameters by decoded name.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub query: IndexMap<String, Matcher>,
+    /// Lines such as `/merge` in the request's text. To allow, all must match, if it has any; to deny, one.
+    #[serde(deserialize_with = "non_empty", skip_serializing_if = "Vec::is_empty")]
+    pub slash_commands: Vec<Pattern>,
+    /// The operation that an AWS request names outside its route, such as `AssumeRole`.
+    #[serde(deserialize_with = "non_empty", skip_serializing_if = "Vec::is_empty")]
+    pub aws_actions: Vec<Pattern>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub operation_type: Option<OperationType>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -104,14 +111,22 @@ impl Rule {
         self.tool.as_ref().or(self.params.as_ref().map(|params| &params.name))
     }
 
+    pub(crate) fn orders(&self) -> impl Iterator<Item = (OrderKind, &[Pattern])> {
+        let commands = (OrderKind::SlashCommand, self.slash_commands.as_slice());
+        let actions = (OrderKind::AwsAction, self.aws_actions.as_slice());
+        [commands, actions].into_iter().filter(|(_, names)| !names.is_empty())
+    }
+
     /// Refuses fields that `protocol` would not look at, since each is a restriction.
     pub(crate) fn validate(&self, protocol: Protocol, allow: bool) -> Result<(), Invalid> {
         const HTTP: &[&str] = &["method", "path", "query"];
+        const REST: &[&str] = &["method", "path", "query", "slash_commands", "aws_actions"];
         const GRAPHQL: &[&str] = &["operation_type", "operation_name", "fields"];
         let known = match protocol {
             Protocol::Graphql => GRAPHQL,
             Protocol::Websocket if self.is_graphql() => GRAPHQL,
-            Protocol::Tcp | Protocol::Rest | Protocol::Websocket => HTTP,
+            Protocol::Tcp | Protocol::Websocket => HTTP,
+            Protocol::Rest => REST,
             Protocol::JsonRpc => &["method"],
             Protocol::Mcp => &["method", "tool", "params"],
             Protocol::Git => &["repository", "operation", "ref", "push_options"],
@@ -126,7 +141,7 @@ impl Rule {
         let method = self.method.as_deref();
         require(method != Some(""), "a rule's `method` is empty")?;
         match protocol {
-            _ if known == HTTP => self.validate_http(allow),
+            _ if known == HTTP || known == REST => self.validate_http(allow),
             Protocol::Git => self.validate_git(allow),
             Protocol::JsonRpc => require(
                 method.is_some_and(|method| method == "*" || !method.contains('*')),
@@ -167,6 +182,8 @@ impl Rule {
             ("method", self.method.is_some()),
             ("path", self.path.is_some()),
             ("query", !self.query.is_empty()),
+            ("slash_commands", !self.slash_commands.is_empty()),
+            ("aws_actions", !self.aws_actions.is_empty()),
             ("operation_type", self.operation_type.is_some()),
             ("operation_name", self.operation_name.is_some()),
             ("fields", !self.fields.is_empty()),
@@ -195,6 +212,10 @@ impl fmt::Display for Rule {
         words.extend(self.method.clone());
         words.extend(self.path.iter().map(Pattern::to_string));
         words.extend(self.query.iter().map(|(key, values)| format!("?{key}={values}")));
+        for (kind, names) in self.orders() {
+            let names = Vec::from_iter(names.iter().map(Pattern::as_str));
+            words.push(format!("{} {}", kind.key(), names.join("|")));
+        }
         words.extend(self.operation_type.map(|kind| kind.as_str().to_owned()));
         words.extend(self.operation_name.iter().map(Pattern::to_string));
         if !self.fields.is_empty() {

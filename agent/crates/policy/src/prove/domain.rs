@@ -16,6 +16,8 @@ pub(super) enum Domain {
     Host,
     /// A GraphQL name.
     Identifier,
+    /// A slash command or an AWS action, in lower case.
+    Order,
     /// A query value, a method or a tool.
     Text,
 }
@@ -43,7 +45,7 @@ impl Domain {
             (Self::Identifier, Start, _) if c.is_ascii_digit() => None,
             (Self::Identifier, ..) => (c.is_ascii_alphanumeric() || c == '_').then_some(Word),
             (Self::Host, Word, '.') => Some(Boundary),
-            (Self::Host, ..) => in_label.then_some(Word),
+            (Self::Host | Self::Order, ..) => in_label.then_some(Word),
             (_, Escape, _) => hex().map(EscapeHigh),
             (_, EscapeHigh(high), _) => hex()
                 .map(|low| high << 4 | low)

@@ -6,6 +6,7 @@ use indexmap::IndexSet;
 
 use super::domain::Domain;
 use super::search::{Exhausted, Region, Search};
+use crate::body::orders::OrderKind;
 use crate::body::{Call, Payload};
 use crate::cedar::{Condition, Effect, Facts, Statement};
 use crate::engine::{Admission, Check};
@@ -45,12 +46,15 @@ pub(super) fn passing<'a>(
     let Some(call) = calls.first() else { return passing };
     let git = if let Call::Git(call) = call { Some(call) } else { None };
     passing.git_action = git.map(|call| call.action.as_str());
+    // A probe has them in its query, whichever path it is given.
+    let kinds = [OrderKind::SlashCommand, OrderKind::AwsAction].into_iter();
+    let orders = kinds.flat_map(|kind| kind.read(&request, Some(&[]))).flatten().collect();
     let query = request.query();
     // Whatever passes when first asked passes when audit is taken into account.
     let facts = Facts {
         auditing: true,
         enforced: slice.enforces(request.path()),
-        ..slice.facts(method, request.path(), &query, call, &readers)
+        ..slice.facts(method, request.path(), &query, &orders, call, &readers)
     };
     for &statement in statements {
         let scope = if statement.effect == Effect::Allow {

@@ -132,14 +132,25 @@ fn subsets(search: &mut Search, items: &[String]) -> Result<Vec<Vec<String>>, Ex
 
 fn queries(search: &mut Search, conditions: &[&Condition]) -> Result<Vec<String>, Exhausted> {
     let mut by_key = BTreeMap::<&str, Vec<&[Glob]>>::new();
+    let mut by_kind = BTreeMap::<_, Vec<&[Glob]>>::new();
     for condition in conditions {
-        if let Condition::Query(key, _, globs) = condition {
-            by_key.entry(key).or_default().push(globs);
+        match condition {
+            Condition::Query(key, _, globs) => by_key.entry(key).or_default().push(globs),
+            Condition::Orders(kind, _, globs) => by_kind.entry(*kind).or_default().push(globs),
+            _ => {}
         }
     }
-    let mut queries = vec![String::new()];
+    let mut parameters = Vec::new();
     for (key, lists) in by_key {
-        let values = samples(search, Domain::Text, &lists)?;
+        parameters.push((key, samples(search, Domain::Text, &lists)?));
+    }
+    for (kind, lists) in by_kind {
+        let names = samples(search, Domain::Order, &lists)?;
+        let values = names.iter().map(|name| kind.example(name).1);
+        parameters.push((kind.example("").0, values.collect()));
+    }
+    let mut queries = vec![String::new()];
+    for (key, values) in parameters {
         let choices = subsets(search, &values)?;
         search.spend(queries.len() * choices.len() * PROBE_COST)?;
         let extended = |query: &String, values: &Vec<String>| {

@@ -9,6 +9,7 @@ mod drafts;
 mod foreign;
 mod git;
 mod layers;
+mod orders;
 mod prover;
 mod random;
 mod requests;
