@@ -160,7 +160,7 @@ paths:
         default: {$ref: '#/components/responses/Problem'}
     patch:
       operationId: updateProvider
-      summary: Change credentials or config
+      summary: Change credentials or binaries
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: '#/components/schemas/ProviderUpdate'}}}
@@ -732,6 +732,8 @@ components:
       properties:
         inputs: {$ref: '#/components/schemas/Inputs'}
         login: {type: [string, 'null']}
+        add_binaries: {type: array, items: {type: string}, description: Beside those that its profile lists. Needs empty inputs}
+        remove_binaries: {type: array, items: {type: string}, description: Of those that were added. Needs empty inputs}
     CreateReport:
       type: object
       required: [provider, steps]
@@ -880,6 +882,7 @@ components:
         commands: {type: array, items: {type: string}, description: Folders in which a program counts as the one of the same name that a profile lists in /usr/bin}
         host_ports: {type: array, items: {type: integer}, description: Ports of its loopback that lead to the host's}
         debuggers: {type: boolean, description: Whether its processes may trace each other}
+        run_levels: {type: boolean, description: Whether a provider that is attached with no level gets its profile's run_level}
     Trusted:
       type: object
       required: [digest]

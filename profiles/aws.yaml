@@ -10,6 +10,7 @@ credentials:
     description: AWS access key ID
     env_vars: [AWS_ACCESS_KEY_ID]
     required: true
+    saved_login: aws
     refresh: { strategy: aws_sts_assume_role, max_lifetime: 3600, lead_time: 600 }
   - name: secret_access_key
     description: AWS secret access key
@@ -20,13 +21,61 @@ credentials:
     env_vars: [AWS_SESSION_TOKEN]
 
 endpoints:
-  - host: "**.amazonaws.com"
+  - &api
+    host: "**.amazonaws.com"
     port: 443
     protocol: rest
-    access: read-write
+    access: full
     # Lambda and others put ARNs in paths.
     allow_encoded_slash: true
     credential_signing: sigv4
+    # These would leave the sandbox holding AWS keys, a private key, or a registry's or database's password.
+    deny_rules:
+      - aws_actions:
+          - AssumeRole*
+          - AssumeRoot
+          - GetDelegatedAccessToken
+          - GetFederationToken
+          - GetScopedCredentials
+          - GetSessionToken
+          - GetWebIdentityToken
+          - CreateAccessKey
+          - CreateLoginProfile
+          - UpdateLoginProfile
+          - CreateServiceSpecificCredential
+          - ResetServiceSpecificCredential
+          - GetAuthorizationToken
+          - GetAccessToken
+          - GetClusterCredentials*
+          - GetCredentials
+          - GetCredentialsForIdentity
+          - CreateKeyPair
+          - DownloadDefaultKeyPair
+          - ExportCertificate
+          - ExportKey
+          - GetInstanceAccessDetails
+          - CreateBucketAccessKey
+          - GetBucketAccessKeys
+          - CreateBuild
+          - GetComputeAccess
+          - RequestUploadCredentials
+          - GetSpaceCredentialsForOrganization
+          - GetSpaceDataAccess
+      - { method: GET, query: { session: "**" } }
+      - { method: GET, path: /v20180820/accessgrantsinstance/dataaccess }
+      - { method: GET, path: /access/credentials }
+      - { method: GET, path: /federation/credentials }
+      - { method: GET, path: /v2/domains/*/connections/?* }
+      - { method: GET, path: /v2/domains/*/credentials }
+      - { method: GET, path: /2023-10-12/farms/*-roles }
+      - { method: POST, path: /v1/authorization-token }
+      - { method: POST, path: /clusters/*/assume-role-for-pod-identity }
+      - { method: POST, path: /keys-and-certificate }
+      - { method: POST, path: /provisioning-templates/*/provisioning-claim }
+      - { method: POST, path: /AssumeDecoratedRoleWithSAML }
+      - { method: POST, path: /GetTemporary*Credentials }
+  # Dual-stack endpoints.
+  - { <<: *api, host: "**.api.aws" }
 
 binaries:
   - /usr/bin/aws
@@ -38,3 +87,6 @@ binaries:
 env:
   # Spares the SDKs a wait for a metadata service that is out of reach.
   AWS_EC2_METADATA_DISABLED: "true"
+
+environment:
+  config: { AWS_REGION: aws_region, AWS_DEFAULT_REGION: aws_region }

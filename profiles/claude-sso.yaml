@@ -75,3 +75,4 @@ inference:
   default_headers:
     anthropic-version: "2023-06-01"
     anthropic-beta: oauth-2025-04-20
+  merged_headers: [anthropic-beta]

@@ -69,6 +69,8 @@ agent:
 self_hosted:
   env:
     OPENAI_BASE_URL: "{url}/v1"
+  # Only older releases read that variable.
+  arguments: [-c, 'openai_base_url="{url}/v1"']
 
 inference:
   base_url: https://api.openai.com/v1

@@ -18,7 +18,24 @@ credentials:
       - gateway-us-east1-d.discord.gg
 
 endpoints:
-  - { host: discord.com, port: 443, path: /api/**, protocol: rest, access: read-write }
+  - host: discord.com
+    port: 443
+    path: /api/**
+    protocol: rest
+    rules:
+      - allow: { method: GET, path: /api/** }
+      - allow: { method: POST, path: /api/** }
+      - allow: { method: PUT, path: /api/** }
+      - allow: { method: PATCH, path: /api/** }
+      # Messages, with their reactions and pins, but not channels, members or roles.
+      - allow: { method: DELETE, path: /api/**/messages/** }
+      - allow: { method: DELETE, path: /api/**/channels/*/pins/* }
+      - allow: { method: DELETE, path: /api/**/applications/*/**/commands/* }
+    # Their replies hold a webhook's token or a user's.
+    deny_rules:
+      - { path: /api*/channels/*/webhooks }
+      - { path: /api*/guilds/*/webhooks }
+      - { path: /api*/partner-sdk/token* }
   # A bot identifies itself in its first message, and resumes on a regional gateway. The token
   # goes only to those that are named above.
   - host: gateway.discord.gg
@@ -33,7 +50,7 @@ endpoints:
     websocket_credential_rewrite: true
   - { host: cdn.discordapp.com, port: 443, protocol: rest, access: read-only }
 
-# A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
+# A bot runs in an interpreter. Add its script, or the interpreter, with --binary.
 binaries:
   - /usr/bin/curl
   - /usr/local/bin/curl

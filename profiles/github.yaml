@@ -14,7 +14,7 @@ credentials:
     dropped_at: [codeload.github.com]
     # In place of a token, with the App's client_id, installation_id and private_key.
     refresh: { strategy: github_app_installation }
-    endpoints: [api.github.com, github.com]
+    endpoints: [api.github.com, github.com, uploads.github.com]
 
 endpoints:
   - host: api.github.com
@@ -39,8 +39,6 @@ endpoints:
       - allow: { method: PATCH, path: /users/** }
       - allow: { method: PATCH, path: /gists/** }
       - allow: { method: PATCH, path: /notifications/** }
-      - allow: { method: DELETE, path: /repos/*/*/git/refs/heads/** }
-      - allow: { method: DELETE, path: /repos/*/*/issues/*/labels/* }
       - allow: { method: DELETE, path: /repos/*/*/issues/*/assignees }
       - allow: { method: DELETE, path: /repos/*/*/issues/**/reactions/* }
       - allow: { method: DELETE, path: /repos/*/*/pulls/*/requested_reviewers }
@@ -112,6 +110,28 @@ endpoints:
       - { method: POST, path: /repos*/codespaces }
       - { method: "*", path: /user/codespaces/** }
       - { method: PUT, path: /repos*/import }
+  # A branch or a label may have a slash in its name. An owner or a repository may not.
+  - host: api.github.com
+    port: 443
+    path: /repos/**
+    protocol: rest
+    allow_encoded_slash: true
+    rules:
+      - allow: { method: GET, path: /repos/** }
+      - allow: { method: PATCH, path: /repos/*/*/labels/** }
+      - allow: { method: DELETE, path: /repos/*/*/issues/*/labels/* }
+      - allow: { method: DELETE, path: /repos/*/*/git/refs/heads/** }
+    deny_rules:
+      - { path: "/repos/*%2F..*" }
+      - { path: "/repos/*..%2F*" }
+      - { method: PATCH, path: "/repos/*%2F*/labels/*" }
+      - { method: DELETE, path: "/repos/*%2F*/labels/*" }
+      - { method: DELETE, path: "/repos/*%2F*/git/refs/*" }
+  - host: uploads.github.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: POST, path: /repos/*/*/releases/*/assets }
   # gh does most of its work here, and mutations reach the same controls.
   - host: api.github.com
     port: 443
@@ -201,6 +221,12 @@ levels:
           - allow: { method: HEAD, path: /** }
       - host: api.github.com
         port: 443
+        path: /repos/**
+        protocol: rest
+        rules:
+          - allow: { method: GET, path: /repos/** }
+      - host: api.github.com
+        port: 443
         path: /graphql
         protocol: graphql
         rules:
@@ -247,12 +273,10 @@ levels:
           - allow: { method: DELETE, path: /repos/*/*/issues/*/assignees }
           - allow: { method: POST, path: /repos/*/*/issues/*/labels }
           - allow: { method: PUT, path: /repos/*/*/issues/*/labels }
-          - allow: { method: DELETE, path: /repos/*/*/issues/*/labels/* }
           - allow: { method: POST, path: /repos/*/*/issues/*/sub_issues }
           - allow: { method: POST, path: /repos/*/*/issues/**/reactions }
           - allow: { method: DELETE, path: /repos/*/*/issues/**/reactions/* }
           - allow: { method: POST, path: /repos/*/*/labels }
-          - allow: { method: PATCH, path: /repos/*/*/labels/* }
           - allow: { method: POST, path: /repos/*/*/commits/*/comments }
           - allow: { method: POST, path: /repos/*/*/pulls }
           - allow: { method: PATCH, path: /repos/*/*/pulls/* }
@@ -262,6 +286,13 @@ levels:
           - allow: { method: POST, path: /repos/*/*/pulls/comments/*/reactions }
           - allow: { method: POST, path: /repos/*/*/pulls/*/requested_reviewers }
           - allow: { method: DELETE, path: /repos/*/*/pulls/*/requested_reviewers }
+      - host: api.github.com
+        port: 443
+        path: /repos/**
+        protocol: rest
+        rules:
+          - allow: { method: PATCH, path: /repos/*/*/labels/** }
+          - allow: { method: DELETE, path: /repos/*/*/issues/*/labels/* }
       - host: api.github.com
         port: 443
         path: /graphql
@@ -308,12 +339,20 @@ binaries:
   - /usr/bin/git
   - /usr/local/bin/git
 
-# GitHub Enterprise Server has all three on one host.
+# GitHub Enterprise Server has them all on one host.
 self_hosted:
   moves:
     - { host: api.github.com, path: /graphql, under: /api }
     - { host: api.github.com, under: /api/v3 }
+    - { host: uploads.github.com, under: /api/uploads }
     - { host: github.com }
+  # Enterprise Cloud with data residency is laid out as github.com is.
+  layouts:
+    - hosts: "*.ghe.com"
+      moves:
+        - { host: api.github.com, subdomain: api }
+        - { host: uploads.github.com, subdomain: uploads }
+        - { host: github.com }
   env:
     GH_HOST: "{host}"
     GH_ENTERPRISE_TOKEN: openshell:resolve:env:GITHUB_TOKEN
@@ -322,4 +361,6 @@ verification:
   endpoint: api.github.com
   method: GET
   path: /user
+  # The token of an App or of a workflow is no user's.
+  fallback_path: /installation/repositories
   expected_status: 200

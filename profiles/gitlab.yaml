@@ -28,6 +28,9 @@ endpoints:
     # Each route also answers with a suffix such as `.json`.
     deny_rules:
       - { method: POST, path: /api/v4/projects/*/merge_requests/*/approve* }
+      # The quick actions that approve, in a comment or a description.
+      - { method: POST, path: /api/v4/*/merge_requests*, slash_commands: [approve, submit_review] }
+      - { method: PUT, path: /api/v4/*/merge_requests*, slash_commands: [approve, submit_review] }
       - { method: POST, path: /api/v4/projects/*/approvals* }
       - { method: POST, path: /api/v4/*/approval_rules* }
       - { method: PUT, path: /api/v4/*/approval_rules* }
@@ -52,7 +55,7 @@ endpoints:
       - { method: POST, path: /api/v4/*access_tokens* }
       - { method: POST, path: /api/v4/*/deploy_tokens* }
       - { method: POST, path: /api/v4/users/*/impersonation_tokens* }
-      - { method: POST, path: /api/v4/*/deploy_keys* }
+      - { method: POST, path: /api/v4/*deploy_keys* }
       - { method: PUT, path: /api/v4/*/deploy_keys* }
       - { method: POST, path: /api/v4/user*keys* }
       - { method: POST, path: /api/v4/projects/*/triggers* }
@@ -112,19 +115,27 @@ levels:
         protocol: rest
         rules:
           - allow: { method: POST, path: /api/v4/markdown }
-          - allow: { method: POST, path: /api/v4/projects/*/issues }
-          - allow: { method: PUT, path: /api/v4/projects/*/issues/* }
-          - allow: { method: POST, path: /api/v4/projects/*/issues/*/notes }
-          - allow: { method: PUT, path: /api/v4/projects/*/issues/*/notes/* }
-          - allow: { method: POST, path: /api/v4/projects/*/issues/*/discussions }
-          - allow: { method: POST, path: /api/v4/projects/*/issues/*/discussions/*/notes }
+          # Text can hold a quick action. Those that merge, rebase, run a pipeline or move things are left out.
+          - allow:
+              method: POST
+              path: /api/v4/projects/*/issues
+              slash_commands: &talk
+                [assign, assign_reviewer, cc, close, confidential, done, draft, due, duplicate, estimate, label,
+                 labels, milestone, ready, reassign, reassign_reviewer, relabel, relate, remove_due_date,
+                 remove_milestone, reopen, request_review, reviewer, spend, subscribe, title, todo, unassign,
+                 unassign_reviewer, unlabel, unsubscribe, weight]
+          - allow: { method: PUT, path: /api/v4/projects/*/issues/*, slash_commands: *talk }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/notes, slash_commands: *talk }
+          - allow: { method: PUT, path: /api/v4/projects/*/issues/*/notes/*, slash_commands: *talk }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/discussions, slash_commands: *talk }
+          - allow: { method: POST, path: /api/v4/projects/*/issues/*/discussions/*/notes, slash_commands: *talk }
           - allow: { method: POST, path: /api/v4/projects/*/issues/*/award_emoji }
-          - allow: { method: POST, path: /api/v4/projects/*/merge_requests }
-          - allow: { method: PUT, path: /api/v4/projects/*/merge_requests/* }
-          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/notes }
-          - allow: { method: PUT, path: /api/v4/projects/*/merge_requests/*/notes/* }
-          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/discussions }
-          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/discussions/*/notes }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests, slash_commands: *talk }
+          - allow: { method: PUT, path: /api/v4/projects/*/merge_requests/*, slash_commands: *talk }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/notes, slash_commands: *talk }
+          - allow: { method: PUT, path: /api/v4/projects/*/merge_requests/*/notes/*, slash_commands: *talk }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/discussions, slash_commands: *talk }
+          - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/discussions/*/notes, slash_commands: *talk }
           - allow: { method: POST, path: /api/v4/projects/*/merge_requests/*/award_emoji }
           - allow: { method: POST, path: /api/v4/projects/*/issues/*/links }
           - allow: { method: POST, path: /api/v4/projects/*/labels }

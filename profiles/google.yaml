@@ -27,7 +27,19 @@ credentials:
       source: ~/.config/gcloud/application_default_credentials.json
 
 endpoints:
-  - { host: www.googleapis.com, port: 443, protocol: rest, access: read-write }
+  # gcloud's login is good for all of Google Cloud, much of which answers on this host too.
+  - { host: www.googleapis.com, port: 443, path: /calendar/v3/**, protocol: rest, access: read-write }
+  - { host: www.googleapis.com, port: 443, path: "/drive/v[23]/**", protocol: rest, access: read-write }
+  - { host: www.googleapis.com, port: 443, path: "/upload/drive/v[23]/**", protocol: rest, access: read-write }
+  - { host: www.googleapis.com, port: 443, path: /gmail/v1/**, protocol: rest, access: read-write }
+  - { host: www.googleapis.com, port: 443, path: /upload/gmail/v1/**, protocol: rest, access: read-write }
+  - host: www.googleapis.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: POST, path: /batch/calendar/v3 }
+      - allow: { method: POST, path: "/batch/drive/v[23]" }
+      - allow: { method: GET, path: /oauth2/v2/userinfo }
   - { host: gmail.googleapis.com, port: 443, protocol: rest, access: read-write }
   - { host: docs.googleapis.com, port: 443, protocol: rest, access: read-write }
   - { host: sheets.googleapis.com, port: 443, protocol: rest, access: read-write }

@@ -9,10 +9,12 @@ credentials:
     description: npm access token, for private packages
     env_vars: [NPM_TOKEN, NODE_AUTH_TOKEN]
     auth: { style: bearer }
+    saved_login: npmrc
     endpoints: [registry.npmjs.org]
 
 endpoints:
-  - host: registry.npmjs.org
+  - &registry
+    host: registry.npmjs.org
     port: 443
     protocol: rest
     # A scoped package is requested as `@scope%2fname`.
@@ -21,7 +23,7 @@ endpoints:
       - allow: { method: GET, path: "**" }
       # `npm audit`, which `npm install` runs.
       - allow: { method: POST, path: /-/npm/v1/security/** }
-  - { host: registry.yarnpkg.com, port: 443, protocol: rest, access: read-only, allow_encoded_slash: true }
+  - { <<: *registry, host: registry.yarnpkg.com }
 
 binaries:
   - /usr/bin/npm
@@ -38,6 +40,7 @@ binaries:
 self_hosted:
   env:
     NPM_CONFIG_REGISTRY: "{url}/"
+    YARN_REGISTRY: "{url}/"
 
 verification:
   endpoint: registry.npmjs.org

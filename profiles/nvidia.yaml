@@ -28,4 +28,4 @@ inference:
 verification:
   type: inference_probe
   # A real model, so that the probe gets as far as the check of the key.
-  model: meta/llama-3.1-8b-instruct
+  model: nvidia/nemotron-3-super-120b-a12b

@@ -11,22 +11,38 @@ credentials:
     env_vars: [SLACK_BOT_TOKEN]
     required: true
     placeholder: xoxb-OPENSHELL-RESOLVE-ENV-KEY
-    auth: { style: bearer }
-    endpoints: [slack.com]
+    auth: { style: bearer, form_field: token }
+    endpoints: [slack.com, files.slack.com]
   - name: app_token
     description: Slack app-level token, for Socket Mode
     env_vars: [SLACK_APP_TOKEN]
     placeholder: xapp-OPENSHELL-RESOLVE-ENV-KEY
-    auth: { style: bearer, fill: placeholder }
+    auth: { style: bearer, fill: placeholder, form_field: token }
     endpoints: [slack.com]
 
 endpoints:
-  # Rewriting a `token` field in bodies stays off: a message's text could publish the token.
-  - { host: slack.com, port: 443, path: /api/**, protocol: rest, access: read-write }
+  - host: slack.com
+    port: 443
+    path: /api/**
+    protocol: rest
+    access: read-write
+    # They issue a token or an app's secrets.
+    deny_rules:
+      - { path: /api/oauth.* }
+      - { path: /api/openid.connect.token* }
+      - { path: /api/tooling.tokens.* }
+      - { path: /api/apps.auth.external.get* }
+      - { path: /api/apps.manifest.create* }
+  - host: files.slack.com
+    port: 443
+    protocol: rest
+    rules:
+      - allow: { method: GET, path: /files-*/** }
+      - allow: { method: POST, path: /upload/** }
   # Socket Mode. Its URL carries a ticket, not the token.
   - { host: "wss-*.slack.com", port: 443, protocol: websocket, access: read-write }
 
-# A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
+# A bot runs in an interpreter. Add its script, or the interpreter, with --binary.
 binaries:
   - /usr/bin/curl
   - /usr/local/bin/curl

@@ -30,9 +30,11 @@ endpoints:
     deny_rules:
       # A webhook would send the bot's messages to another server long after the sandbox ends.
       - { method: "*", path: /bot*/setWebhook }
+      # They give out another bot's token.
+      - { method: "*", path: /bot*/*ManagedBotToken }
       - { method: "*", path: /bot**, query: { method: "**" } }
 
-# A bot runs in an interpreter. Export this profile and list its script, or the interpreter.
+# A bot runs in an interpreter. Add its script, or the interpreter, with --binary.
 binaries:
   - /usr/bin/curl
   - /usr/local/bin/curl

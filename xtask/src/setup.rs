@@ -15,6 +15,8 @@ pub const VM: &str = include_str!("../packages/vm.txt");
 const TEST: &str = include_str!("../packages/test.txt");
 const PYTHON: &str = include_str!("../packages/python.txt");
 const NPM: &str = include_str!("../packages/npm.txt");
+const AGENTS: &str = include_str!("../packages/agents.txt");
+const PYTHON_TOOLS: &str = include_str!("../packages/python-tools.txt");
 const SPECS: &str = include_str!("../packages/specs.txt");
 
 /// Holds the Python and npm packages. It is outside the repository because a sandbox's user has
@@ -41,7 +43,25 @@ pub fn everything() -> Result<()> {
         command("npm").arg("install").args(options).arg(folder).args(packages).run()
     };
     tools("node", NPM, npm)?;
-    tools("specs", SPECS, npm)
+    tools("specs", SPECS, npm)?;
+    tools("agents", AGENTS, |folder, packages| npm(folder, &[&["--global"], packages].concat()))?;
+    tools("python-tools", PYTHON_TOOLS, |folder, packages| {
+        packages.iter().try_for_each(|package| {
+            command(tools_folder().join("python/bin/uv"))
+                .args([
+                    "tool",
+                    "install",
+                    "--quiet",
+                    "--no-cache",
+                    "--python",
+                    "/usr/bin/python3",
+                    package,
+                ])
+                .env("UV_TOOL_DIR", folder.join("tools"))
+                .env("UV_TOOL_BIN_DIR", folder.join("bin"))
+                .run()
+        })
+    })
 }
 
 /// Installs the Debian packages in these lists.

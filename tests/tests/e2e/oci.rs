@@ -93,7 +93,7 @@ impl<'a> Bundle<'a> {
     }
 
     /// The runtime through `keyfence oci runtime`.
-    fn wrapped(&self, verb: &str) -> Command {
+    pub fn wrapped(&self, verb: &str) -> Command {
         self.with_options(self.agent.keyfence(["oci", "runtime"]), verb)
     }
 

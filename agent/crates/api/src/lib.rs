@@ -85,6 +85,11 @@ pub struct ProviderUpdate<I> {
     pub inputs: I,
     #[serde(default)]
     pub login: Option<String>,
+    /// Beside those that its profile lists. These two go without `inputs`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub add_binaries: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub remove_binaries: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -188,6 +193,8 @@ pub struct NewSandbox {
     /// Ports of its loopback that lead to the host's.
     pub host_ports: Vec<u16>,
     pub debuggers: bool,
+    /// A provider that is attached with no level, now or later, gets its profile's `run_level`.
+    pub run_levels: bool,
 }
 
 /// A question for a sandbox's keeper, which its answer names by number.

@@ -18,7 +18,8 @@ pub fn credential_scopes(
         binaries: profile.entry(home).binaries,
         token_scopes: token_scopes.to_vec(),
     };
-    let mut scopes: Vec<_> = profile.credentials.iter().map(scope).collect();
+    let usable = profile.credentials.iter().filter(|credential| !credential.self_hosted_only);
+    let mut scopes: Vec<_> = usable.map(scope).collect();
     scopes.dedup();
     scopes
 }

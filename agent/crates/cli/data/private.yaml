@@ -1,10 +1,13 @@
 # What is never granted unless the user names it. Nor is a folder that holds one of these paths, which
 # rules out the home itself, `~/.config` and `~/.local/share`.
 paths:
+  - ~/.aider/oauth-keys.env
   - ~/.aws
   - ~/.azure
   - ~/.bash_history
+  - ~/.bundle/config
   - ~/.bunfig.toml
+  - ~/.cache/huggingface/token
   - ~/.cargo/config.toml
   - ~/.cargo/credentials
   - ~/.cargo/credentials.toml
@@ -16,13 +19,17 @@ paths:
   - ~/.config/gh
   - ~/.config/git/credentials
   - ~/.config/pip
+  - ~/.copilot/config.json
   - ~/.docker/config.json
   - ~/.gem/credentials
+  - ~/.gemini/.env
+  - ~/.gemini/oauth_creds.json
   - ~/.git-credentials
   - ~/.gnupg
   - ~/.gradle/gradle.properties
   - ~/.kube/config
   - ~/.local/share/keyrings
+  - ~/.local/share/opencode/auth.json
   - ~/.local/share/uv/credentials
   - ~/.local/state/keyfence
   - ~/.m2/settings.xml
@@ -31,6 +38,7 @@ paths:
   - ~/.npmrc
   - ~/.password-store
   - ~/.pgpass
+  - ~/.pi/agent/auth.json
   - ~/.pypirc
   - ~/.ssh
   - ~/.vault-token

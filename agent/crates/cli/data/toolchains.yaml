@@ -129,5 +129,5 @@ variables:
   - VISUAL
 
 # Where tools that the sandbox installs for itself go, beneath its own home.
-path: [.cargo/bin, go/bin, .bun/bin]
-prefixes: { NPM_CONFIG_PREFIX: .local }
+path: [.cargo/bin, go/bin, .bun/bin, .gem/bin]
+prefixes: { NPM_CONFIG_PREFIX: .local, GEM_HOME: .gem }

@@ -1,7 +1,9 @@
 //! Gathers a provider's secrets and settings from flags, files, the environment and the keyboard.
 
 use std::{
-    env, fs,
+    env,
+    fmt::Display,
+    fs,
     io::{self, IsTerminal, Read},
     os::unix::process::CommandExt,
     path::{self, Path},
@@ -10,14 +12,17 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use keyfence_provider::{Inputs, Missing, Profile, Provider, ProviderSummary, Secret, discover};
+use keyfence_provider::{
+    Inputs, Missing, Profile, Provider, ProviderSummary, Secret, discover, profile::Credential,
+    with_binaries,
+};
 use keyfence_sandbox::accounts;
 
 use super::{
     client::Client,
     host::{Exposed, Repository, person},
     login::{self, Method},
-    output::notice,
+    output::{ask, escaped_lines, notice},
     remotes::Remotes,
 };
 
@@ -40,6 +45,9 @@ pub struct Sources {
     /// A setting, such as host=ghe.example.com or base_url=http://gpu.lan:8000/v1
     #[arg(long, value_name = "KEY=VALUE")]
     config: Vec<String>,
+    /// A program or script that may use it, beside those that its profile lists
+    #[arg(long, value_name = "PATH", value_parser = program_path)]
+    pub binary: Vec<String>,
     /// Log in with OAuth
     #[arg(long, value_enum, value_name = "HOW", num_args = 0..=1, default_missing_value = "auto")]
     login: Option<Method>,
@@ -48,6 +56,11 @@ pub struct Sources {
 impl Sources {
     pub fn existing() -> Self {
         Self { from_existing: true, ..Self::default() }
+    }
+
+    pub fn are_only_binaries(&self) -> bool {
+        let lists = [&self.credential, &self.credential_file, &self.config];
+        !self.from_existing && self.login.is_none() && lists.iter().all(|list| list.is_empty())
     }
 
     /// Also returns the id of a finished login. `current` is the provider, if it is being updated.
@@ -82,6 +95,10 @@ impl Sources {
 
         let interactive = io::stdin().is_terminal();
         let mut method = self.login;
+        let has_only_keys = profile.credentials.iter().all(|each| each.refresh.is_none());
+        if interactive && has_only_keys && Provider::new(name, profile, &inputs)?.lacks_any() {
+            prompt_for_any(profile, &mut inputs)?;
+        }
         for missing in Provider::new(name, profile, &inputs)?.missing() {
             if missing.by_login && (method.is_some() || interactive) {
                 method.get_or_insert(Method::Auto);
@@ -122,8 +139,35 @@ impl Sources {
             let (key, value) = given.split_once('=').context("--config takes KEY=VALUE")?;
             inputs.config.insert(key.to_owned(), value.to_owned());
         }
+        inputs.config = with_binaries(&inputs.config, &self.binary, &[])?;
         Ok(inputs)
     }
+}
+
+pub fn program_path(text: &str) -> Result<String> {
+    if text.starts_with(['/', '~']) {
+        return Ok(text.to_owned());
+    }
+    ensure!(text.contains('/'), "give its path, as `command -v NAME` prints it");
+    Ok(path::absolute(text)?.display().to_string())
+}
+
+/// Asks which of several keys the user has, and then for that key.
+fn prompt_for_any(profile: &Profile, inputs: &mut Inputs) -> Result<()> {
+    let keys = Vec::from_iter(profile.credentials.iter().map(Credential::key));
+    let key = keys.get(choose(&format!("'{}' needs one of these keys.", profile.id), &keys)?);
+    let key = key.context("that is none of them")?;
+    inputs
+        .credentials
+        .push((key.to_string(), rpassword::prompt_password(format!("{key}: "))?.into()));
+    Ok(())
+}
+
+/// The place of the answer among `choices`, which may be beyond them.
+pub fn choose(heading: &str, choices: &[impl Display]) -> Result<usize> {
+    let lines = (1..).zip(choices).map(|(number, choice)| format!("  {number}. {choice}"));
+    eprint!("{}", escaped_lines(&Vec::from_iter([heading.to_owned()].into_iter().chain(lines))));
+    Ok(ask("Which one?")?.parse::<usize>().unwrap_or(0).wrapping_sub(1))
 }
 
 /// Whether the user has all that a provider of this profile needs, without being asked.
@@ -212,7 +256,13 @@ fn add_existing(
         Ok(discover(profile, config, &home, &person::variable, &read)?)
     })?;
     let (searched, ask_gh) = (std::mem::take(&mut found.searched), found.ask_gh.take());
-    if current.is_some() {
+    if let Some(current) = current {
+        // Or keys that are meant only to assume a role would sign.
+        let role = found.config.get("role_arn");
+        ensure!(
+            role.is_none() || current.config.keys().any(|key| key.eq_ignore_ascii_case("role_arn")),
+            "your AWS profile assumes a role, and this provider does not; create another one"
+        );
         // Settings are fixed at creation.
         found.config.clear();
     }

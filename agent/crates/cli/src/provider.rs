@@ -12,11 +12,12 @@ use keyfence_api::{
 };
 use keyfence_provider::{
     CreateReport, Profile, ProfileSummary, ProviderSummary, RefreshStatus, profile::builtin,
+    split_level,
 };
 
 use super::{
     client::{Client, code_of, segment},
-    inputs::Sources,
+    inputs::{self, Sources},
     offline::read_profile,
     output::{Output, notice, say},
     render,
@@ -61,12 +62,18 @@ Examples:
         #[command(flatten)]
         output: Output,
     },
-    /// Replace a provider's credentials, from the next request
-    #[command(after_help = "Example:\n  keyfence provider update work --credential GITHUB_TOKEN")]
+    /// Replace a provider's credentials or change its binaries, from the next request
+    #[command(after_help = "\
+Examples:
+  keyfence provider update work --credential GITHUB_TOKEN
+  keyfence provider update work --binary /usr/bin/curl")]
     Update {
         provider: String,
         #[command(flatten)]
         sources: Sources,
+        /// Take away a program that --binary added
+        #[arg(long, value_name = "PATH", value_parser = inputs::program_path)]
+        remove_binary: Vec<String>,
     },
     /// Delete a provider that is attached nowhere
     Delete { provider: String },
@@ -163,15 +170,24 @@ impl Command {
             Self::Get { provider, output } => {
                 output.print(&client.get(&route(&provider))?, render::details)?
             }
-            Self::Update { provider, sources } => {
+            Self::Update { provider, sources, remove_binary } => {
                 let current: ProviderSummary = client.get(&route(&provider))?;
-                let (inputs, login) = sources.gather(
-                    client,
-                    &provider,
-                    &profile(client, &current.kind)?,
-                    Some(&current),
-                )?;
-                let update = ProviderUpdate { inputs: inputs.expose_json()?, login };
+                let (inputs, login) = if sources.binary.is_empty() && remove_binary.is_empty() {
+                    let profile = profile(client, &current.kind)?;
+                    sources.gather(client, &provider, &profile, Some(&current))?
+                } else {
+                    ensure!(
+                        sources.are_only_binaries(),
+                        "change a provider's binaries in an update of their own"
+                    );
+                    Default::default()
+                };
+                let update = ProviderUpdate {
+                    inputs: inputs.expose_json()?,
+                    login,
+                    add_binaries: sources.binary,
+                    remove_binaries: remove_binary,
+                };
                 client.send::<ProviderSummary>(Method::PATCH, &route(&provider), &update)?;
                 say!("Updated provider '{provider}'. Sandboxes use it from their next request.");
             }
@@ -190,8 +206,11 @@ impl Command {
                 {
                     show(&render::attached(&attached.provider, &name, &attached.environment));
                 }
-                for provider in attach.providers.iter().filter(|provider| provider.contains(':')) {
-                    say!("\nOnly what the level `{provider}` allows is in force.");
+                let levels = client.get::<keyfence_api::Sandbox>(&route)?.levels;
+                for (provider, _) in attach.providers.iter().map(|text| split_level(text)) {
+                    if let Some(level) = levels.get(provider) {
+                        say!("\nOnly what the level `{provider}:{level}` allows is in force.");
+                    }
                 }
             }
             Self::Detach(Attachment { sandbox, providers, .. }) => {
@@ -291,7 +310,7 @@ pub fn create_missing(client: &Client, names: &[String]) -> Result<()> {
         Err(error) if code_of(&error) != Some("not_found") => Err(error),
         found => Ok(found.is_err()),
     };
-    for (name, _) in names.iter().map(|name| keyfence_provider::split_level(name)) {
+    for (name, _) in names.iter().map(|name| split_level(name)) {
         if !is_missing(route(name))? || is_missing(format!("/profiles/{}", segment(name)))? {
             continue;
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use keyfence_api::Registered;
 use keyfence_audit::Action;
-use keyfence_provider::{LiveProvider, Profile};
+use keyfence_provider::{Profile, Provider};
 
 use super::{
     agent::Agent,
@@ -12,7 +12,7 @@ use super::{
     failure::{Failure, Result},
     sandboxes::Cause,
     state::{profiles::Profiles, providers::Held},
-    store::Durability,
+    store::{Durability, Writer},
 };
 
 impl Agent {
@@ -33,47 +33,14 @@ impl Agent {
         profiles.0.insert((scope, id.clone()), profile.clone());
         let affected = self.providers_using(&profiles, scope, &id)?;
 
-        // A refresh token is single-use, so the old refreshers must be done before it is copied.
-        let mut renewed = Vec::new();
-        for held in &affected {
-            held.refresher.stop().await;
-            let provider = held.live.latest().await.with_profile(&profile);
-            let provider = provider.map_err(|error| {
-                Failure::conflict(error).within(format_args!("provider '{}'", held.live.name()))
-            });
-            renewed.push(
-                provider.map(|provider| {
-                    (held.owner, LiveProvider::new(provider, self.host(held.owner)))
-                }),
-            );
-        }
-        let outcome = async {
-            let renewed = renewed.into_iter().collect::<Result<Vec<_>>>()?;
-            let changes = self.recompose_with(&renewed).await?;
-            let sandboxes = changes.iter().map(|change| change.name().to_owned()).collect();
-            let cause = Cause::new(caller, Action::Update, "profile", &id);
-            self.commit(changes, &cause, Durability::Disk, |writer| {
-                for (owner, live) in &renewed {
-                    writer.provider(
-                        *owner,
-                        live.name(),
-                        &id,
-                        &live.provider().to_secret_bytes()?,
-                    )?;
-                }
-                writer.profile(scope, &id, Some(&yaml))
-            })?;
-            Ok::<_, Failure>((renewed, sandboxes))
+        let cause = Cause::new(caller, Action::Update, "profile", &id);
+        let remake = |provider: Provider| {
+            provider.with_profile(&profile).map_err(|error| {
+                Failure::conflict(error).within(format_args!("provider '{}'", provider.name()))
+            })
         };
-        let (current, outcome) = match outcome.await {
-            Ok((renewed, sandboxes)) => (renewed, Ok(sandboxes)),
-            Err(failure) => (
-                affected.iter().map(|held| (held.owner, held.live.clone())).collect(),
-                Err(failure),
-            ),
-        };
-        current.into_iter().for_each(|(owner, live)| self.hold(owner, live));
-        let sandboxes = outcome?;
+        let store = |writer: &Writer| writer.profile(scope, &id, Some(&yaml));
+        let sandboxes = self.remake_providers(&affected, remake, &cause, store).await?;
         self.profiles.lock().0.insert((scope, id.clone()), profile);
         self.note(caller, Action::Create, "profile", &id);
         Ok(Registered { id, sandboxes })

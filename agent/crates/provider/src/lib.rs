@@ -41,5 +41,5 @@ pub use setup::{
 };
 pub use stored::{
     CredentialSummary, EndpointSummary, Inputs, LoginFileError, Missing, ProfileSummary, Provider,
-    ProviderError, ProviderSummary, Timing,
+    ProviderError, ProviderSummary, Timing, with_binaries,
 };

@@ -1,6 +1,7 @@
 //! Real clients that are too heavy for the virtual machines.
 
 mod conditions;
+mod container_levels;
 mod containers;
 mod git;
 mod install;

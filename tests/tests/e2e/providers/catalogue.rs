@@ -1,8 +1,9 @@
 //! The built-in profiles, and the commands that manage profiles.
 
+use keyfence_provider::profile::builtin;
 use keyfence_tests::{Agent, Mock, User, keyfence, requires};
 
-use crate::support::{CURL, SECRET, Scene};
+use crate::support::{CURL, SECRET, Scene, key_checker};
 
 #[test]
 fn types_and_profiles_can_be_read_without_an_agent() {
@@ -42,23 +43,25 @@ fn a_profile_is_its_owners_unless_shared_and_stays_while_it_is_used() {
 }
 
 #[test]
-fn only_aws_launches_with_a_risk_since_anyone_can_have_a_host_in_its_domain() {
+fn only_awss_domain_and_the_hubs_interpreter_are_risks_at_launch() {
     requires!(root);
     let agent = Agent::start();
-    let types = agent.ok("provider types --output json").json();
     let mut risky = Vec::new();
-    for id in types.as_array().unwrap().iter().map(|profile| profile["id"].as_str().unwrap()) {
-        let profile = agent.ok(&format!("provider export-profile {id}")).stdout;
-        let lists = profile.lines().filter_map(|line| line.trim().strip_prefix("env_vars: ["));
-        let variables = lists.filter_map(|list| list.split([',', ']']).next());
-        let given = variables.map(|variable| format!(" --credential {variable}={SECRET}"));
-        agent.ok(&format!("provider create --type {id} --no-verify{}", String::from_iter(given)));
+    for profile in builtin::all() {
+        let id = profile.id.as_str();
+        let usual =
+            profile.credentials.iter().filter(|it| it.claim.is_none() && !it.self_hosted_only);
+        let given = usual.map(|credential| format!(" --credential {}={SECRET}", credential.key()));
+        let region = profile.region_setting.iter().map(|key| format!(" --config {key}=eu-west-1"));
+        let options = String::from_iter(given.chain(region));
+        agent.ok(&format!("provider create --type {id} --no-verify{options}"));
         let launch = agent.sandbox(["--provider", id, "--quiet"], ["true"]).run().success();
         if !launch.stderr.is_empty() {
             risky.push((id, launch.stderr));
         }
     }
-    assert!(matches!(&risky[..], [("aws", risk)] if risk.contains("wildcard")), "{risky:#?}");
+    let [("aws", domain), ("huggingface", python)] = &risky[..] else { panic!("{risky:#?}") };
+    assert!(domain.contains("wildcard") && python.contains("interpreter"), "{risky:#?}");
 }
 
 #[test]
@@ -93,4 +96,38 @@ fn a_profile_that_would_be_stored_as_more_than_can_be_read_back_is_refused() {
     );
     let file = agent.file("big.yaml", swelling);
     agent.keyfence(["provider", "register-profile", &file]).run().failure().stderr_has("4 MiB");
+}
+
+#[test]
+fn a_binary_is_added_to_one_provider_and_taken_away_from_the_next_request() {
+    requires!(root, CURL);
+    let api = key_checker();
+    let mut agent = Agent::builder().upstream(&api).start();
+    agent.add_api_provider("/usr/bin/git");
+    agent.ok(&format!("provider create --type api --name other --credential token={SECRET}"));
+    agent.idle_sandbox("dev", &["--provider", "api"]);
+    agent.idle_sandbox("second", &["--provider", "other"]);
+    let call = |agent: &Agent, sandbox| agent.curl(sandbox, &["https://api.test/"]);
+    call(&agent, "dev").refused(403, "binary_not_allowed");
+
+    agent.ok(&format!("provider update api --binary {CURL} --binary /opt/*/tool"));
+    assert_eq!(call(&agent, "dev").ok(), "key");
+    call(&agent, "second").refused(403, "binary_not_allowed");
+    agent.ok("provider get api").stdout_has(CURL);
+    for (mistake, cause) in [
+        ("--binary curl", "give its path"),
+        ("--binary /a:b", "has a colon"),
+        ("--binary ~ada/tool", "cannot be used"),
+        ("--remove-binary /usr/bin/git", "not among the binaries that were added"),
+        ("--binary /a --credential token=new", "an update of their own"),
+    ] {
+        let update = agent.keyfence(["provider", "update", "api"]).args(mistake.split(' '));
+        update.run().failure().stderr_has(cause);
+    }
+    agent.stop();
+    agent.restart();
+    assert_eq!(call(&agent, "dev").ok(), "key");
+
+    agent.ok(&format!("provider update api --remove-binary {CURL}"));
+    call(&agent, "dev").refused(403, "binary_not_allowed");
 }

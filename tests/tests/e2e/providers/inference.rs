@@ -1,6 +1,6 @@
 //! Calls to models, through inference.local and directly.
 
-use keyfence_tests::{Agent, Mock, fixtures, requires};
+use keyfence_tests::{Agent, Mock, WebSocketEcho, fixtures, requires};
 
 use crate::policy::console::Console;
 use crate::support::{CURL, PYTHON, Reply, SECRET, Scene, policy};
@@ -122,4 +122,54 @@ inference: {{base_url: 'https://api.test/v1', protocols: [model_discovery], bina
     let answer = Console::start(&agent, "dev").eval("ask('inference.local', 'GET', '/v1/models')");
     assert_eq!(answer, "inference_binary_denied");
     assert!(matches!(&mock.requests()[..], [only] if only.mentions(SECRET)));
+}
+
+#[test]
+fn the_responses_api_has_its_sub_paths_and_its_websocket() {
+    requires!(root, CURL);
+    let socket = WebSocketEcho::start(Mock::tls(["api.openai.com"]), Some("welcome"));
+    let router = Mock::tls(["openrouter.ai"]).start();
+    let agent = Agent::builder().upstream(&socket).upstream(&router).start();
+    agent.ok(&format!("provider create --type openai --no-verify --credential api_key={SECRET}"));
+    agent.ok("provider create --type openrouter --credential api_key=key-of-router");
+    assert_eq!(router.last_request().path(), "/api/v1/key");
+    agent.idle_sandbox("dev", &["--provider", "openai,openrouter"]);
+
+    let client = "import socket, ssl
+plain = socket.create_connection(('inference.local', 443))
+tls = ssl.create_default_context().wrap_socket(plain, server_hostname='inference.local')
+tls.sendall(b'GET /v1/responses HTTP/1.1\\r\\nHost: inference.local\\r\\nConnection: Upgrade\\r\\n'
+    b'Upgrade: websocket\\r\\nSec-WebSocket-Version: 13\\r\\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\\r\\n\\r\\n')
+def until(end, got=b''):
+    while end not in got:
+        more = tls.recv(4096)
+        assert more and b'403' not in more[:12], got + more
+        got += more
+until(b'welcome')
+tls.sendall(b'\\x81\\x84\\0\\0\\0\\0ping')
+until(b'ping')";
+    agent.python("dev", client).run().success();
+    assert!(socket.last_request().mentions(SECRET));
+
+    let call = |method, rest: &str| {
+        agent.curl("dev", &["-X", method, &format!("https://inference.local/openrouter/v1/{rest}")])
+    };
+    for (method, rest) in [
+        ("POST", "chat/completions"),
+        ("GET", "responses/resp_1"),
+        ("GET", "responses/resp_1/input_items"),
+        ("POST", "responses/resp_1/cancel"),
+        ("POST", "responses/compact"),
+        ("DELETE", "responses/resp_1"),
+    ] {
+        call(method, rest).ok();
+        assert_eq!(router.last_request().path(), format!("/api/v1/{rest}"));
+        assert!(router.last_request().mentions("key-of-router"));
+    }
+    for rest in ["keys", "responses/..%2Fkeys/cancel", "responses/resp_1"] {
+        call("POST", rest).refused(403, "inference_protocol_denied");
+    }
+    agent
+        .curl("dev", &["-d", "{}", "https://openrouter.ai/api/v1/keys"])
+        .refused(403, "request_not_allowed");
 }

@@ -17,6 +17,7 @@ const IMPORT_DEPTH: usize = 5;
 pub fn add(sharing: &mut Sharing, agent: &CodingAgent) {
     let inside = |path: &HomePath| Path::new(HOME).join(path.relative());
     let workspace = sharing.workspace.display().to_string();
+    sharing.added.arguments.entry(agent.command.clone()).or_insert_with(|| agent.arguments.clone());
     for (path, settings) in &agent.json {
         sharing.added.furnish(inside(path), Content::Json(filled(settings, &workspace)));
     }

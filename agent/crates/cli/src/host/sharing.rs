@@ -1,7 +1,8 @@
 //! Collects what a sandbox gets without its user naming it, and keeps their secrets out of that.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
+    ffi::OsString,
     fs::DirEntry,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
@@ -32,12 +33,21 @@ pub struct Additions {
     pub files: Vec<Furnishing>,
     /// More for its policy.
     pub entries: keyfence_policy::Entries,
+    /// What goes before the user's arguments, by the command's name.
+    pub arguments: BTreeMap<String, Vec<String>>,
     pub notices: Vec<String>,
 }
 
 impl Additions {
     pub fn set(&mut self, name: &str, value: impl AsRef<Path>) {
         self.environment.push((name.to_owned(), value.as_ref().display().to_string()));
+    }
+
+    pub fn completed(&self, command: &[OsString]) -> Vec<OsString> {
+        let Some((program, rest)) = command.split_first() else { return Vec::new() };
+        let ours = self.arguments.iter().filter(|(name, _)| Path::new(program).ends_with(name));
+        let ours = ours.flat_map(|(_, arguments)| arguments).map(OsString::from);
+        [program.clone()].into_iter().chain(ours).chain(rest.iter().cloned()).collect()
     }
 
     pub fn furnish(&mut self, path: impl Into<PathBuf>, content: Content) {

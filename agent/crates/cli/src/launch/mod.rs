@@ -206,9 +206,12 @@ impl Launch {
             )?;
         }
         // The agent has put the main command's variables beneath the placeholders.
-        let command =
-            Command::new(self.command.clone(), terminal::variables(), sandbox.environment.clone())
-                .ending_the_sandbox();
+        let command = Command::new(
+            sharing.added.completed(&self.command),
+            terminal::variables(),
+            sandbox.environment.clone(),
+        )
+        .ending_the_sandbox();
         let channel = session::connect(&sandbox.socket)?;
         if self.manner.detach { command.detach(&channel) } else { command.run(&channel).map(Some) }
     }

@@ -104,6 +104,8 @@ pub enum Part {
     Agent,
     /// Addresses that programs open are shown to you, and a login's callback gets back in
     Browser,
+    /// A provider with no level named gets its everyday one, also when it is attached later
+    Levels,
 }
 
 impl fmt::Display for Part {

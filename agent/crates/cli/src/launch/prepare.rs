@@ -195,6 +195,7 @@ impl Launch {
             commands: added.commands.iter().map(|folder| folder.display().to_string()).collect(),
             host_ports: options.host_ports.iter().map(|port| port.get()).collect(),
             debuggers: options.debuggers,
+            run_levels: options.has(Part::Levels),
         }
     }
 }

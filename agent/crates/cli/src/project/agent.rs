@@ -7,8 +7,9 @@ use keyfence_provider::{Profile, ProfileSummary, ProviderSummary, split_level};
 
 use crate::{
     client::Client,
+    host::person,
     inputs,
-    output::{ask, escaped_lines, is_interactive},
+    output::{escaped_lines, is_interactive},
     provider,
 };
 
@@ -36,9 +37,20 @@ pub fn provider_for(
     if given.iter().any(|text| is_for_it(split_level(text).0)) {
         return Ok(None);
     }
+    let switch = |kind: &ProfileSummary| kind.agent.as_ref()?.chosen_by.clone();
+    let is_chosen = |kind: &ProfileSummary| {
+        let value = switch(kind).and_then(|name| person::variable(&name)).unwrap_or_default();
+        ["1", "true", "yes", "on"].contains(&value.trim().to_lowercase().as_str())
+    };
+    if let Some(kind) = kinds.iter().find(|kind| is_chosen(kind)) {
+        let stored = among_stored(std::slice::from_ref(kind), &stored)?;
+        return Ok(Some(stored.unwrap_or_else(|| kind.id.clone())));
+    }
     if let Some(name) = among_stored(&kinds, &stored)? {
         return Ok(Some(name));
     }
+    // Having a cloud's keys is no sign that the agent should spend them.
+    kinds.retain(|kind| switch(kind).is_none());
 
     let profiles =
         kinds.iter().map(|kind| provider::profile(client, &kind.id)).collect::<Result<Vec<_>>>()?;
@@ -56,13 +68,14 @@ pub fn provider_for(
             String::from_iter(ways)
         );
     }
-    let choices =
-        (1..).zip(&profiles).map(|(number, profile)| format!("  {number}. {}", way(profile)));
     let heading =
         format!("Found no key or login for {name}. Keyfence will keep it outside the sandbox.");
-    eprint!("{}", escaped_lines(&Vec::from_iter([heading].into_iter().chain(choices))));
-    let answer = ask("Which one?")?.parse::<usize>().ok();
-    let chosen = answer.and_then(|number| profiles.get(number.checked_sub(1)?));
+    let chosen = if let [only] = profiles.as_slice() {
+        eprint!("{}", escaped_lines(&[heading]));
+        Some(only)
+    } else {
+        profiles.get(inputs::choose(&heading, &Vec::from_iter(profiles.iter().map(way)))?)
+    };
     Ok(Some(chosen.context("that is none of them")?.id.clone()))
 }
 
@@ -90,6 +103,7 @@ fn is_login(profile: &Profile) -> bool {
 
 fn way(profile: &Profile) -> String {
     match profile.credentials.first().filter(|_| !is_login(profile)) {
+        Some(_) if profile.requires_any => "Use a key of yours".to_owned(),
         Some(key) => format!("Use your {}", key.description),
         None => format!("Log in: {}", profile.description),
     }
@@ -97,6 +111,10 @@ fn way(profile: &Profile) -> String {
 
 fn remedy(profile: &Profile) -> String {
     match profile.credentials.first().filter(|_| !is_login(profile)) {
+        Some(_) if profile.requires_any => {
+            let keys = profile.credentials.iter().map(|key| format!("${}", key.key()));
+            format!("set one of {}", Vec::from_iter(keys).join(", "))
+        }
         Some(key) => format!("set ${}", key.key()),
         None => format!("run `keyfence provider create --type {} --login`", profile.id),
     }

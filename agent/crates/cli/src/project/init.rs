@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     fs,
     io::Write,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -15,6 +15,7 @@ use serde::Deserialize;
 use super::{
     file::{NAME, ProjectFile},
     project_here,
+    registries::{Found, Registries},
 };
 use crate::{
     client::Client,
@@ -50,6 +51,7 @@ pub struct Init {
 #[serde(deny_unknown_fields)]
 struct Known {
     files: BTreeMap<String, Vec<String>>,
+    registries: BTreeMap<String, Registries>,
     remotes: BTreeMap<String, Vec<String>>,
     skip: Vec<String>,
 }
@@ -87,11 +89,24 @@ impl Init {
 impl Proposal {
     pub fn new(client: &Client, place: &Place) -> Result<Self> {
         let known: Known = embedded(include_str!("../../data/projects.yaml"))?;
-        let wanted = person::with_their_rights(|| Ok(known.providers_for(place)))?;
+        let (wanted, registries) = person::with_their_rights(|| {
+            let files = known.files_in(&place.project);
+            let found = known.registries.iter().map(|(kind, of)| (&**kind, of.named_in(&files)));
+            Ok((known.providers_for(place, &files), BTreeMap::from_iter(found)))
+        })?;
         let stored: Vec<ProviderSummary> = client.get("/providers")?;
         let mut lines = Vec::new();
         for (kind, reason) in wanted {
-            let mut theirs = stored.iter().filter(|provider| provider.kind == kind);
+            let found = registries.get(kind).filter(|found| !found.private.is_empty());
+            lines.extend(found.iter().flat_map(|found| private_lines(kind, found, &stored)));
+            if found.is_some_and(Found::has_mirror) {
+                continue;
+            }
+            let is_general = |provider: &&ProviderSummary| {
+                let has = |key: &str| provider.config.contains_key(key);
+                !(has("default") || has("host") && found.is_some())
+            };
+            let mut theirs = stored.iter().filter(|p| p.kind == kind).filter(is_general);
             let name =
                 match theirs.clone().find(|provider| provider.name == kind).or(theirs.next()) {
                     Some(provider) => Some(provider.name.as_str()),
@@ -126,9 +141,34 @@ impl Proposal {
     }
 }
 
+/// A file's word is never enough to send a token somewhere, so only stored providers are proposed.
+fn private_lines(kind: &str, found: &Found, stored: &[ProviderSummary]) -> Vec<String> {
+    let line = |(host, path): (&String, &Vec<String>)| {
+        let port = if host.contains(':') { "" } else { ":443" };
+        let is_there = |provider: &&ProviderSummary| {
+            let mut places =
+                provider.profile.endpoints.iter().map(|at| at.address.split('/').next());
+            provider.kind == kind && places.any(|place| place == Some(&format!("{host}{port}")))
+        };
+        if let Some(provider) = stored.iter().find(is_there) {
+            return format!("  - {:8} # for packages from {host}\n", provider.name);
+        }
+        let name = format!("{kind}-{:.50}", host.replace([':', '%'], "-"));
+        let url = [std::slice::from_ref(host), path].concat().join("/");
+        let beside = if found.has_mirror() { "" } else { " --config default=false" };
+        notice(format_args!(
+            "packages come from {host}. If you trust it with your credential, run `keyfence provider \
+             create --type {kind} --name {name} --config host={url}{beside} --from-existing`, and list \
+             '{name}' in {NAME}"
+        ));
+        format!("  # - {name} # for packages from {host}, once you have created it\n")
+    };
+    found.private.iter().map(line).collect()
+}
+
 impl Known {
     /// Each type of provider, with the reason. The reason is our own text, never the project's.
-    fn providers_for(&self, place: &Place) -> Vec<(&str, String)> {
+    fn providers_for(&self, place: &Place, paths: &[PathBuf]) -> Vec<(&str, String)> {
         let remotes =
             place.repository.as_ref().map(|repository| repository.remotes()).unwrap_or_default();
         let of_remotes = self.remotes.iter().filter_map(|(kind, hosts)| {
@@ -137,27 +177,28 @@ impl Known {
                 .find(|host| remotes.iter().any(|url| host_of(url).eq_ignore_ascii_case(host)))?;
             Some((kind.as_str(), format!("the remote on {host}")))
         });
-        let names = self.file_names(&place.project);
-        let of_files = self.files.iter().filter_map(|(kind, files)| {
-            Some((kind.as_str(), files.iter().find(|file| names.contains(file))?.clone()))
-        });
+        let has = |name: &&String| paths.iter().any(|path| path.ends_with(name));
+        let of_files = self
+            .files
+            .iter()
+            .filter_map(|(kind, files)| Some((kind.as_str(), files.iter().find(has)?.clone())));
         of_remotes.chain(of_files).collect()
     }
 
-    fn file_names(&self, project: &Path) -> Vec<String> {
-        let (mut level, mut names) = (vec![project.to_owned()], Vec::new());
+    fn files_in(&self, project: &Path) -> Vec<PathBuf> {
+        let (mut level, mut files) = (vec![project.to_owned()], Vec::new());
         for _ in 0..=DEPTH {
             let folders = std::mem::take(&mut level).into_iter().take(MOST_FOLDERS);
             for entry in folders.flat_map(fs::read_dir).flatten().flatten() {
                 let name = entry.file_name().to_string_lossy().into_owned();
                 if !entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                    names.push(name);
+                    files.push(entry.path());
                 } else if !name.starts_with('.') && !self.skip.contains(&name) {
                     level.push(entry.path());
                 }
             }
         }
-        names
+        files
     }
 }
 

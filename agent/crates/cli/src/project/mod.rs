@@ -5,6 +5,7 @@ mod file;
 pub mod homes;
 pub mod init;
 mod providers;
+mod registries;
 pub mod run;
 pub mod trust;
 

@@ -53,7 +53,7 @@ impl Run {
                 agent::provider_for(client, program.as_ref(), &options.providers, !manner.dry_run)?;
             options.providers.splice(..0, chosen);
         }
-        if !options.providers.is_empty() {
+        if !options.providers.is_empty() && options.has(Part::Levels) {
             let known = Known::ask(client)?;
             options.providers.iter_mut().for_each(|name| *name = known.with_level(name));
         }

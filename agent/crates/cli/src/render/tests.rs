@@ -38,35 +38,49 @@ fn types_are_listed_by_category() {
     insta::assert_snapshot!(render::types(&summaries), @r"
     Available Provider Types:
       INFERENCE
-        anthropic     Anthropic API (Claude models)           endpoints: 1
-        claude        Claude Code (coding CLI)                endpoints: 2
-        claude-sso    Claude Code with a Claude login         endpoints: 2   deny: 1
-        codex         OpenAI Codex (coding CLI)               endpoints: 2
-        codex-sso     Codex with a ChatGPT login              endpoints: 2
-        nvidia        NVIDIA AI endpoints                     endpoints: 2
-        ollama        Ollama model server on this host        endpoints: 1
-        openai        OpenAI API (GPT models)                 endpoints: 1
+        aider            Aider (coding CLI)                      endpoints: 6
+        anthropic        Anthropic API (Claude models)           endpoints: 1
+        bedrock          Models on Amazon Bedrock                endpoints: 2
+        claude           Claude Code (coding CLI)                endpoints: 2
+        claude-sso       Claude Code with a Claude login         endpoints: 2   deny: 1
+        claude-bedrock   Claude Code on Amazon Bedrock           endpoints: 2
+        claude-vertex    Claude Code on Vertex AI                endpoints: 3
+        codex            OpenAI Codex (coding CLI)               endpoints: 2
+        codex-sso        Codex with a ChatGPT login              endpoints: 2
+        copilot          GitHub Copilot CLI (coding CLI)         endpoints: 5
+        gemini           Gemini CLI (coding CLI)                 endpoints: 1
+        nvidia           NVIDIA AI endpoints                     endpoints: 2
+        ollama           Ollama model server on this host        endpoints: 1
+        openai           OpenAI API (GPT models)                 endpoints: 1
+        opencode         OpenCode (coding CLI)                   endpoints: 8
+        openrouter       OpenRouter (many vendors' models)       endpoints: 1
+        pi               pi (coding CLI)                         endpoints: 5
+        vertex           Models on Google's Vertex AI            endpoints: 3
 
       SOURCE CONTROL
-        github        GitHub API and Git operations           endpoints: 13   deny: 64
-        gitlab        GitLab API and Git operations           endpoints: 4   deny: 33
-        ssh           Git over SSH, with your own keys        endpoints: 0
-        git-signing   Signed commits, with your own key       endpoints: 1
+        github           GitHub API and Git operations           endpoints: 15   deny: 69
+        gitlab           GitLab API and Git operations           endpoints: 4   deny: 35
+        ssh              Git over SSH, with your own keys        endpoints: 0
+        git-signing      Signed commits, with your own key       endpoints: 1
 
       MESSAGING
-        slack         Slack messaging                         endpoints: 2
-        telegram      Telegram Bot API                        endpoints: 1   deny: 2
-        discord       Discord Bot API                         endpoints: 4
+        slack            Slack messaging                         endpoints: 3   deny: 5
+        telegram         Telegram Bot API                        endpoints: 1   deny: 3
+        discord          Discord Bot API                         endpoints: 4   deny: 3
 
       CLOUD
-        aws           AWS APIs, signed in the proxy           endpoints: 1
-        google        Google Workspace APIs                   endpoints: 4
+        aws              AWS APIs, signed in the proxy           endpoints: 2   deny: 28
+        google           Google Workspace APIs                   endpoints: 9
 
       PACKAGES
-        cargo         Rust crates (download only)             endpoints: 3
-        npm           npm packages (install only)             endpoints: 2
-        pypi          Python packages (install only)          endpoints: 2
-        bun           Public npm packages, for Bun            endpoints: 1
+        cargo            Rust crates (download only)             endpoints: 3
+        npm              npm packages (install only)             endpoints: 2
+        pypi             Python packages (install only)          endpoints: 2
+        bun              Public npm packages, for Bun            endpoints: 1
+        go               Go modules (download only)              endpoints: 3
+        maven            Maven Central (download only)           endpoints: 2
+        rubygems         Ruby gems (install only)                endpoints: 2
+        huggingface      Hugging Face models (download only)     endpoints: 2   deny: 2
     ");
 }
 
@@ -87,9 +101,9 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     Created provider 'ci-github' (type: github)
 
     Credentials:  GITHUB_TOKEN ............f456  (verified)
-    Endpoints:    api.github.com:443 (21 allow rules), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules), github.com:443 (1 allow rule), codeload.github.com:443 (read-only), release-assets.githubusercontent.com:443 (read-only), objects.githubusercontent.com:443 (1 allow rule), github-cloud.githubusercontent.com:443 (1 allow rule), *.actions.githubusercontent.com:443 (1 allow rule), productionresultssa[0-9].blob.core.windows.net:443 (1 allow rule), productionresultssa1[0-9].blob.core.windows.net:443 (1 allow rule), github-cloud.s3.amazonaws.com:443 (1 allow rule), lfs.github.com:443 (1 allow rule)
+    Endpoints:    api.github.com:443 (19 allow rules), api.github.com:443/repos/** (4 allow rules), uploads.github.com:443 (1 allow rule), api.github.com:443/graphql (read-write), github.com:443 (2 allow rules), github.com:443 (1 allow rule), codeload.github.com:443 (read-only), release-assets.githubusercontent.com:443 (read-only), objects.githubusercontent.com:443 (1 allow rule), github-cloud.githubusercontent.com:443 (1 allow rule), *.actions.githubusercontent.com:443 (1 allow rule), productionresultssa[0-9].blob.core.windows.net:443 (1 allow rule), productionresultssa1[0-9].blob.core.windows.net:443 (1 allow rule), github-cloud.s3.amazonaws.com:443 (1 allow rule), lfs.github.com:443 (1 allow rule)
     Binaries:     /usr/bin/gh, /usr/local/bin/gh, /usr/bin/git, /usr/local/bin/git
-    Deny rules:   64 safety rules
+    Deny rules:   69 safety rules
 
     Sandboxes using this provider will automatically have network access
     to these endpoints. No additional policy configuration required.
@@ -99,7 +113,9 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     Attached provider 'ci-github' to sandbox 'my-sandbox'
 
     Endpoints injected:
-      api.github.com:443 (21 allow rules, rest, enforce, 63 deny rules)
+      api.github.com:443 (19 allow rules, rest, enforce, 63 deny rules)
+      api.github.com:443/repos/** (4 allow rules, rest, enforce, 5 deny rules)
+      uploads.github.com:443 (1 allow rule, rest, enforce)
       api.github.com:443/graphql (read-write, graphql, enforce, 1 deny rule)
       github.com:443 (2 allow rules, rest, enforce)
       github.com:443 (1 allow rule, git, enforce)
@@ -127,6 +143,8 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
 
     Removed endpoints:
       api.github.com:443
+      api.github.com:443/repos/**
+      uploads.github.com:443
       api.github.com:443/graphql
       github.com:443
       github.com:443
@@ -146,7 +164,7 @@ fn a_provider_is_shown_with_its_reach_and_without_its_secret() {
     ");
     insta::assert_snapshot!(render::list(&[summary]), @r"
     NAME       TYPE    ENDPOINTS  INFERENCE  DENY RULES
-    ci-github  github  13         -          64
+    ci-github  github  15         -          69
     ");
 }
 

@@ -2,6 +2,7 @@
 
 mod host;
 mod login;
+mod remake;
 
 use std::{path::PathBuf, sync::Arc};
 
@@ -116,6 +117,17 @@ impl Agent {
         name: &str,
         mut update: ProviderUpdate<Inputs>,
     ) -> Result<ProviderSummary> {
+        if !update.add_binaries.is_empty() || !update.remove_binaries.is_empty() {
+            let Inputs { credentials, config, login_files } = &update.inputs;
+            if update.login.is_some() || credentials.len() + config.len() + login_files.len() > 0 {
+                return Err(Failure::invalid(
+                    "change a provider's binaries in an update of their own",
+                ));
+            }
+            self.change_binaries(caller, name, &update.add_binaries, &update.remove_binaries)
+                .await?;
+            return Ok(self.provider(caller.owner, name)?.live.provider().summary());
+        }
         let (held, _busy) = {
             let _turn = self.turn_of(caller.owner).await;
             let held = self.provider(caller.owner, name)?;

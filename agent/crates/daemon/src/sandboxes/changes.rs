@@ -42,6 +42,7 @@ impl Agent {
         let earlier = record.providers.len();
         record.attach(&names);
         let context = self.context(&record)?;
+        context.add_run_levels(&mut record, earlier);
         let mut added = context.providers.iter().skip(earlier);
         if let Some(live) = added.clone().find(|live| live.profile().own_keys.is_some()) {
             return Err(Failure::conflict(format_args!(

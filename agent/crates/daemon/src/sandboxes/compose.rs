@@ -104,6 +104,16 @@ impl Context {
         }
     }
 
+    /// Where the sandbox has asked for that, gives each provider after the first `earlier` its
+    /// profile's `run_level`, unless it has a level.
+    pub(super) fn add_run_levels(&self, record: &mut Record, earlier: usize) {
+        for live in self.providers.iter().skip(earlier) {
+            if let (true, Some(level)) = (record.run_levels, &live.profile().run_level) {
+                record.levels.entry(live.name().to_owned()).or_insert_with(|| level.clone());
+            }
+        }
+    }
+
     /// The levels above those in force, which must all exist.
     fn wider_levels(&self, record: &Record) -> Result<Vec<Level>> {
         let mut wider = Vec::new();

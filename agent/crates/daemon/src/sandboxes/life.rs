@@ -61,6 +61,8 @@ impl Agent {
         let mut record = self.new_record(caller, &new.access, user.clone(), &new.command)?;
         (record.workdir, record.learn) = (workdir.clone(), new.learn);
 
+        record.run_levels = new.run_levels;
+        self.context(&record)?.add_run_levels(&mut record, 0);
         record.commands = new.commands.clone();
         record.entries.extend(plan::host_ports(&new.host_ports)?);
 
@@ -213,6 +215,7 @@ impl Agent {
             base: plan::base_of(policy)?,
             providers: Vec::new(),
             levels: Default::default(),
+            run_levels: false,
             entries: policy.network.clone(),
             resolved: Default::default(),
             pins: Default::default(),

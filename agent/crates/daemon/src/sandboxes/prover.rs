@@ -6,6 +6,7 @@ use http::StatusCode;
 use keyfence_api::{GIT_ENTRY, Prove, credential_scopes};
 use keyfence_audit::{self as audit, Severity};
 use keyfence_policy::prove::{self, Finding, Setting};
+use keyfence_provider::LiveProvider;
 
 use super::compose::Context;
 use crate::{
@@ -18,7 +19,10 @@ const KEPT: usize = 64;
 
 impl Context {
     pub fn setting(&self, record: &Record) -> Setting {
-        let scopes = self.providers.iter().flat_map(|live| {
+        let has_any = |live: &&Arc<LiveProvider>| {
+            (0..live.profile().credentials.len()).any(|index| live.provider().supplies(index))
+        };
+        let scopes = self.providers.iter().filter(has_any).flat_map(|live| {
             credential_scopes(
                 live.name(),
                 live.profile(),

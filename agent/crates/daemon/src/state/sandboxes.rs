@@ -79,6 +79,8 @@ pub struct Record {
     /// The level of each provider that was attached at one.
     #[serde(default)]
     pub levels: BTreeMap<String, String>,
+    #[serde(default)]
+    pub run_levels: bool,
     /// The user's layer.
     pub entries: Entries,
     /// Where each listed path led when its rule was applied.

@@ -9,6 +9,8 @@ pub(super) const REWRITE_LIMIT: usize = 256 << 10;
 pub(super) enum Format {
     Json,
     Form,
+    /// A form, in which only each credential's own `form_field` resolves.
+    Fields,
     Text,
 }
 

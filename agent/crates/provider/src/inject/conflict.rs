@@ -40,10 +40,13 @@ pub(super) fn check(
                 return Err(AttachError::Twice(first));
             }
             // The first keeps the variable and the slot, and the second has its route by name.
-            if earlier.profile().inference.is_some() && later.profile().inference.is_some() {
+            if earlier.profile().serves_models() && later.profile().serves_models() {
                 continue;
             }
-            if let Some(variable) = shared_variable(earlier, later) {
+            // Their placeholder is the same, and stands for another secret at each server.
+            let are_siblings = earlier.profile().id == later.profile().id
+                && [earlier, later].iter().any(|live| !live.provider().is_default());
+            if let Some(variable) = shared_variable(earlier, later).filter(|_| !are_siblings) {
                 return Err(AttachError::Variable { first, second, variable });
             }
             let of = |provider| bindings.iter().filter(move |b| Arc::ptr_eq(&b.provider, provider));

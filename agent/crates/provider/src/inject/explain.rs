@@ -35,10 +35,16 @@ impl Credentials {
                 let places = Vec::from_iter(places.collect::<indexmap::IndexSet<_>>()).join(", ");
                 (InjectErrorKind::OutOfScope, format!("is not sent to {place}, only to {places}"))
             }
-            Some((Fit::OtherBinary, reach)) => (
-                InjectErrorKind::OutOfScope,
-                format!("is not given to {program}, only to {}", reach.programs.describe()),
-            ),
+            Some((Fit::OtherBinary, reach)) => {
+                let mut reason =
+                    format!("is not given to {program}, only to {}", reach.programs.describe());
+                // Otherwise the binaries are those of the policy's entry.
+                if !binding.provider.profile().endpoints.is_empty() {
+                    reason +=
+                        &format!("; `keyfence provider update {provider} --binary PATH` adds one");
+                }
+                (InjectErrorKind::OutOfScope, reason)
+            }
             Some((Fit::Distrusted, _)) => (
                 InjectErrorKind::Distrusted,
                 format!(

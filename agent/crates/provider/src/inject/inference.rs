@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::header::{AUTHORIZATION, COOKIE, HOST, PROXY_AUTHORIZATION};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use indexmap::IndexSet;
 use keyfence_policy::Ca;
 use serde::{Deserialize, Serialize};
 
@@ -143,6 +144,9 @@ impl Routes {
             parts.headers.remove(name);
         }
         for (name, value) in &upstream.headers {
+            if upstream.merges(name) {
+                add_to_list(&mut parts.headers, name, value);
+            }
             parts.headers.entry(name).or_insert_with(|| value.clone());
         }
         Ok(Route { live: Arc::clone(&upstream.live), base: Arc::clone(&upstream.base), protocol })
@@ -207,7 +211,23 @@ impl Routes {
     }
 }
 
+/// Makes one header of the client's values and ours, unless it has ours already.
+fn add_to_list(headers: &mut HeaderMap, name: &HeaderName, ours: &HeaderValue) {
+    let values = headers.get_all(name).iter().chain([ours]);
+    let items = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    let items = items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty());
+    let list = Vec::from_iter(IndexSet::<&[u8]>::from_iter(items)).join(&b',');
+    if let Ok(list) = HeaderValue::from_bytes(&list) {
+        headers.insert(name, list);
+    }
+}
+
 impl Upstream {
+    fn merges(&self, name: &HeaderName) -> bool {
+        let mut merged = self.live.profile().inference.iter().flat_map(|it| &it.merged_headers);
+        merged.any(|known| known.eq_ignore_ascii_case(name.as_str()))
+    }
+
     fn admit(&self, holder: &Holder) -> Result<(), InferenceError> {
         let reason = match (&self.programs, &holder.distrust) {
             (Some(_), Some(distrust)) => distrust.clone(),

@@ -87,6 +87,11 @@ impl Offer {
         Ok(changed.then(|| out.join("&")))
     }
 
+    pub fn form_field(&self) -> Option<&str> {
+        let credential = self.binding.provider.profile().credentials.get(self.binding.index)?;
+        credential.auth.as_ref()?.form_field.as_deref()
+    }
+
     /// A Basic header value with the secret in its user or password.
     pub fn substitute_basic(&self, value: &HeaderValue) -> Result<Option<String>, InjectError> {
         let pair = encoding::basic_pair(value.as_bytes()).and_then(|p| String::from_utf8(p).ok());

@@ -113,13 +113,16 @@ impl Injection {
                 Format::Json => offer.substitute(&text, Escape::Json)?,
                 Format::Text => offer.substitute(&text, Escape::None)?,
                 Format::Form => offer.substitute_pairs(&text, |_| true)?,
+                Format::Fields => {
+                    offer.substitute_pairs(&text, |name| Some(name) == offer.form_field())?
+                }
             };
             if let Some(rewritten) = rewritten {
                 self.record(offer)?;
                 text = rewritten;
             }
         }
-        match placeholder::find(text.as_bytes()) {
+        match placeholder::find(text.as_bytes()).filter(|_| !matches!(format, Format::Fields)) {
             Some(variable) => Err(InjectError::unresolved(&variable, part)),
             None => Ok(Some(text)),
         }

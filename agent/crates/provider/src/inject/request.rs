@@ -162,8 +162,13 @@ impl Credentials {
             // The messages to come may use any of them.
             offers.iter().for_each(|offer| injection.mask(offer));
         }
-        let format =
-            target.permit.rewrites_body().then(|| Format::of_body(&parts.headers)).flatten();
+        let format = if target.permit.rewrites_body() {
+            Format::of_body(&parts.headers)
+        } else {
+            let has_field = offers.iter().any(|offer| offer.form_field().is_some());
+            (has_field && matches!(Format::of_body(&parts.headers), Some(Format::Form)))
+                .then_some(Format::Fields)
+        };
         injection.defer(format.map(|format| (format, offers)), plan, parts)?;
         injection.ask_for_identity(parts);
         Ok(injection)

@@ -119,6 +119,7 @@ fn scope_of(host: &str) -> Scope {
             && !label.starts_with("s3")
     };
     let own = host.split_once(".amazonaws.com").map_or(host, |(own, _)| own);
+    let own = own.strip_suffix(".api.aws").unwrap_or(own);
     let mut labels = own.rsplit('.').filter(|label| *label != "dualstack").peekable();
     let region = labels.next_if(is_region).unwrap_or("us-east-1").to_owned();
     Scope { region, service: labels.next().unwrap_or_default().to_owned() }
@@ -133,6 +134,7 @@ mod tests {
         for (host, service, region) in [
             ("sts.amazonaws.com", "sts", "us-east-1"),
             ("sts.eu-west-1.amazonaws.com", "sts", "eu-west-1"),
+            ("ec2.eu-west-1.api.aws", "ec2", "eu-west-1"),
             ("my-data-1.s3.amazonaws.com", "s3", "us-east-1"),
             ("a.b.s3.dualstack.us-gov-west-1.amazonaws.com", "s3", "us-gov-west-1"),
         ] {

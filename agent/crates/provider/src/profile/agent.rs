@@ -14,6 +14,13 @@ use super::is_default;
 pub struct CodingAgent {
     /// The command for which `keyfence run` chooses a provider of this type.
     pub command: String,
+    /// A variable by which users switch the agent to this service. `run` follows it, and otherwise
+    /// makes no provider of this type.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub chosen_by: Option<String>,
+    /// Put before the user's own, where the agent is the sandbox's command.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub arguments: Vec<String>,
     /// The user's own instructions, skills and commands, to show read-only. A `*` shows each entry of a
     /// folder, and lets the agent add its own.
     #[serde(default, skip_serializing_if = "is_default")]

@@ -12,14 +12,24 @@ macro_rules! sources {
 
 /// In the order in which `provider types` lists them.
 const SOURCES: &[(&str, &str)] = sources![
+    "aider",
     "anthropic",
+    "bedrock",
     "claude",
     "claude-sso",
+    "claude-bedrock",
+    "claude-vertex",
     "codex",
     "codex-sso",
+    "copilot",
+    "gemini",
     "nvidia",
     "ollama",
     "openai",
+    "opencode",
+    "openrouter",
+    "pi",
+    "vertex",
     "github",
     "gitlab",
     "ssh",
@@ -33,6 +43,10 @@ const SOURCES: &[(&str, &str)] = sources![
     "npm",
     "pypi",
     "bun",
+    "go",
+    "maven",
+    "rubygems",
+    "huggingface",
 ];
 
 static PROFILES: LazyLock<Vec<Profile>> = LazyLock::new(|| {

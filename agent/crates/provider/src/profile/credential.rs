@@ -4,7 +4,7 @@ use keyfence_policy::{HostPattern, Pattern};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, Origin, Refresh, Strategy, is_default};
+use super::{Grant, HomePath, Origin, Refresh, Strategy, is_default};
 use crate::secret::placeholder::{SHAPED, placeholder};
 
 /// A secret that a service expects.
@@ -35,6 +35,12 @@ pub struct Credential {
     /// A tool whose saved login `--from-existing` may use.
     #[serde(default, skip_serializing_if = "is_default")]
     pub saved_login: Option<SavedLogin>,
+    /// Files in which `--from-existing` looks next. What they hold never goes to a self-hosted server.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub saved_in: Vec<SavedKey>,
+    /// The vendor's own service does not take it, so it needs `--config host=`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub self_hosted_only: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub refresh: Option<Refresh>,
     /// Takes its value from another credential's token.
@@ -57,6 +63,23 @@ pub struct Credential {
 pub enum SavedLogin {
     Gh,
     Codex,
+    /// The keys, role and region of a profile in `~/.aws`.
+    Aws,
+    /// A self-hosted registry's token in `~/.npmrc`.
+    Npmrc,
+    /// A self-hosted server's user and password in `~/.netrc`.
+    Netrc,
+}
+
+/// A file in which a tool keeps a key.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SavedKey {
+    pub file: HomePath,
+    /// The dotted path to the key, in a JSON file. Without this, a file whose name ends in `.env`
+    /// sets one of the credential's variables, and any other is the key itself.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub at: Option<String>,
 }
 
 /// One claim of a JSON Web Token.
@@ -87,6 +110,9 @@ pub struct Auth {
     /// Such as `/bot{credential}/...`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub path_template: Option<String>,
+    /// A field of a form body in which its placeholder resolves too.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub form_field: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub fill: Fill,
     #[serde(default, skip_serializing_if = "is_default")]

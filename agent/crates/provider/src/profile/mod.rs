@@ -21,7 +21,7 @@ use std::path::Path;
 pub use agent::{CodingAgent, HomePath};
 pub use check::Warning;
 pub(crate) use check::is_name;
-pub use credential::{Auth, Claim, Credential, Fill, OnConflict, SavedLogin, Style};
+pub use credential::{Auth, Claim, Credential, Fill, OnConflict, SavedKey, SavedLogin, Style};
 use indexmap::IndexMap;
 use keyfence_policy::document::{self, Document};
 use keyfence_policy::{Binary, Ca, Endpoint, Entry, HostPattern};
@@ -35,7 +35,7 @@ pub use refresh::{
 };
 pub(crate) use refresh::{Grant, material};
 use schemars::JsonSchema;
-pub use self_hosted::{Config, Move, SelfHosted};
+pub use self_hosted::{Config, Layout, Move, SelfHosted};
 use serde::{Deserialize, Serialize};
 pub use service::{BaseUrl, Inference, Probe, Protocol, Verification};
 pub use settings::{Environment, SettingsFile};
@@ -57,11 +57,17 @@ pub struct Profile {
     pub category: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub credentials: Vec<Credential>,
+    /// A provider needs one of the credentials, whichever it is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub requires_any: bool,
     /// What it does with the user's own keys, which stay where they are.
     #[serde(default, skip_serializing_if = "is_default")]
     pub own_keys: Option<keeper::KeyUse>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub endpoints: Vec<Endpoint>,
+    /// The `--config` key whose value, where it has one, stands for each `*` in those hosts.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub region_setting: Option<String>,
     /// Narrowest first.
     #[serde(default, skip_serializing_if = "is_default")]
     pub levels: IndexMap<String, Level>,
@@ -235,6 +241,10 @@ impl Profile {
                 credential.name = credential.key().to_ascii_lowercase();
             }
         }
+    }
+
+    pub(crate) fn serves_models(&self) -> bool {
+        self.inference.is_some() || self.agent.is_some()
     }
 
     pub(crate) fn refreshes(&self) -> impl Iterator<Item = &Refresh> {

@@ -87,6 +87,12 @@ impl Program {
     }
 }
 
+impl From<ProgramPath> for Program {
+    fn from(path: ProgramPath) -> Self {
+        Self(LongForm { path, helpers: Vec::new() })
+    }
+}
+
 impl Serialize for Program {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         if self.0.helpers.is_empty() { self.0.path.serialize(to) } else { self.0.serialize(to) }

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::keeper::{KEY_SETTING, KeyUse};
-use super::{BaseUrl, Profile, is_default};
+use super::{BaseUrl, Origin, Profile, SavedLogin, is_default};
 
 /// A provider's settings. They are not secret.
 pub type Config = BTreeMap<String, String>;
@@ -23,6 +23,19 @@ pub struct SelfHosted {
     /// Variables to set as well, in which `{host}` and `{url}` stand for the new place.
     #[serde(skip_serializing_if = "is_default")]
     pub env: IndexMap<String, String>,
+    /// The same for more of a coding agent's `arguments`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub arguments: Vec<String>,
+    /// Other `moves` for some hosts.
+    #[serde(skip_serializing_if = "is_default")]
+    pub layouts: Vec<Layout>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Layout {
+    pub hosts: HostPattern,
+    pub moves: Vec<Move>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -35,9 +48,18 @@ pub struct Move {
     /// What comes before its paths on the new host.
     #[serde(default, skip_serializing_if = "is_default")]
     pub under: String,
+    /// A label to put before the new host, such as `api`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub subdomain: Option<String>,
 }
 
 impl Move {
+    fn destination(&self, server: &Origin) -> Result<Origin, String> {
+        let Some(label) = &self.subdomain else { return Ok(server.clone()) };
+        let host = format!("{label}.{}", server.host).parse::<HostPattern>();
+        Ok(Origin { host: host.map_err(|error| error.to_string())?, ..server.clone() })
+    }
+
     fn takes(&self, endpoint: &Endpoint) -> bool {
         endpoint.host.as_ref() == Some(&self.host)
             && (self.path.is_none() || self.path == endpoint.path)
@@ -51,8 +73,11 @@ impl Profile {
         let material = self
             .refreshes()
             .flat_map(|refresh| refresh.material_names().filter(|name| !refresh.is_secret(name)));
-        ["host", "base_url", "ca"]
+        let is_aws = self.credentials.iter().any(|c| c.saved_login == Some(SavedLogin::Aws));
+        ["host", "base_url", "ca", "binaries"]
             .into_iter()
+            .chain((!self.self_hosted.env.is_empty()).then_some("default"))
+            .chain(is_aws.then_some("profile"))
             .chain(scopes)
             .chain(material)
             .chain((self.own_keys == Some(KeyUse::Ssh)).then_some(KEY_SETTING))
@@ -71,6 +96,7 @@ impl Profile {
             host: host.clone(),
             path: None,
             under: String::new(),
+            subdomain: None,
         }))
     }
 
@@ -87,15 +113,24 @@ impl Profile {
     }
 
     pub(crate) fn move_to(&mut self, base: BaseUrl, keep_path: bool) -> Result<(), String> {
-        let (moves, origin) = (self.moves(), &base.origin);
+        let origin = &base.origin;
+        let mut layouts = self.self_hosted.layouts.iter();
+        let layout = layouts.find(|layout| layout.hosts.matches(origin.host.as_str()));
+        let moves = layout.map_or_else(|| self.moves(), |layout| layout.moves.clone());
         if moves.is_empty() {
             return Err("the profile has no endpoint to move".into());
         }
+        let destinations =
+            moves.iter().map(|step| step.destination(origin)).collect::<Result<Vec<_>, _>>()?;
         let root = base.path.strip_suffix("/v1").unwrap_or(&base.path);
-        let prefix = |host: Option<&HostPattern>, path: Option<&Pattern>| {
-            let mut moves = moves.iter().filter(|m| Some(&m.host) == host);
-            let found = moves.find(|m| m.path.is_none() || m.path.as_ref() == path)?;
-            Some(format!("{root}{}", found.under))
+        let from = |host: Option<&HostPattern>| {
+            Vec::from_iter(moves.iter().zip(&destinations).filter(|(m, _)| Some(&m.host) == host))
+        };
+        let place = |host: Option<&HostPattern>, path: Option<&Pattern>| {
+            let (found, to) = from(host)
+                .into_iter()
+                .find(|(m, _)| m.path.is_none() || m.path.as_ref() == path)?;
+            Some((to.clone(), format!("{root}{}", found.under)))
         };
         // Where `/v1` of an inference route led, and where it leads now.
         let rerouted = self.inference.as_mut().map(|inference| {
@@ -106,11 +141,11 @@ impl Profile {
         });
         let of_levels = self.levels.values_mut().flat_map(|level| &mut level.endpoints);
         for endpoint in self.endpoints.iter_mut().chain(of_levels) {
-            if let Some(prefix) = prefix(endpoint.host.as_ref(), endpoint.path.as_ref()) {
+            if let Some((to, prefix)) = place(endpoint.host.as_ref(), endpoint.path.as_ref()) {
                 if origin.plain && endpoint.ca.is_some() {
                     return Err("it is plain HTTP, and the endpoint has a `ca`".into());
                 }
-                endpoint.host = Some(origin.host.clone());
+                endpoint.host = Some(to.host);
                 (endpoint.port, endpoint.ports) = (origin.port, Vec::new());
                 put_under(endpoint, &prefix, rerouted.as_ref())
                     .map_err(|error| error.to_string())?;
@@ -118,27 +153,34 @@ impl Profile {
         }
         // A self-hosted server's secret must never reach the vendor's remaining hosts.
         for credential in &mut self.credentials {
-            let is_moved = |host| moves.iter().any(|m| m.host == host);
-            let hosts = &mut credential.endpoints;
-            if hosts.is_empty() || hosts.iter().any(|known| is_moved(known.host.clone())) {
-                *hosts = vec![origin.clone()];
+            credential.self_hosted_only = false;
+            let steps = credential.endpoints.iter().flat_map(|known| from(Some(&known.host)));
+            let mut hosts = Vec::from_iter(steps.map(|(_, to)| to.clone()));
+            hosts.extend(credential.endpoints.is_empty().then(|| origin.clone()));
+            hosts.dedup();
+            if !hosts.is_empty() {
+                credential.endpoints = hosts;
             }
             for special in credential.auth.iter_mut().flat_map(|auth| &mut auth.overrides) {
-                if special.host.clone().is_some_and(is_moved) {
-                    special.host = Some(origin.host.clone());
+                if let Some((_, to)) = from(special.host.as_ref()).first() {
+                    special.host = Some(to.host.clone());
                 }
                 special.path = under(special.path.take(), root).map_err(|e| e.to_string())?;
             }
         }
         if let Some(probe) = &mut self.verification
-            && let Some(prefix) = prefix(probe.endpoint.as_ref().map(|probed| &probed.host), None)
+            && let Some((to, prefix)) = place(probe.endpoint.as_ref().map(|at| &at.host), None)
         {
-            probe.endpoint = Some(origin.clone());
+            probe.endpoint = Some(to);
+            probe.fallback_path = probe.fallback_path.take().map(|path| prefix.clone() + &path);
             probe.path = Some(prefix + probe.path.as_deref().unwrap_or("/"));
         }
-        for (name, value) in &self.self_hosted.env {
-            let value = value.replace("{host}", &origin.authority());
-            self.env.insert(name.clone(), value.replace("{url}", &(origin.url() + root)));
+        let fill = |text: &String| {
+            text.replace("{host}", &origin.authority()).replace("{url}", &(origin.url() + root))
+        };
+        self.env.extend(self.self_hosted.env.iter().map(|(name, text)| (name.clone(), fill(text))));
+        if let Some(agent) = &mut self.agent {
+            agent.arguments.extend(self.self_hosted.arguments.iter().map(fill));
         }
         Ok(())
     }

@@ -20,6 +20,9 @@ pub struct Inference {
     /// Added to a request that lacks them.
     #[serde(default, skip_serializing_if = "is_default")]
     pub default_headers: IndexMap<String, String>,
+    /// Those of `default_headers` that are lists, whose value is added to the client's own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub merged_headers: Vec<String>,
     /// The programs that may use the route, if not all.
     #[serde(default, skip_serializing_if = "is_default")]
     pub binaries: Vec<Program>,
@@ -143,6 +146,9 @@ impl Protocol {
 
     /// The protocol of a request, whose path must be spelt exactly as SDKs spell it.
     pub(crate) fn of(method: &Method, path: &str) -> Option<Self> {
+        if path.strip_prefix("/v1/responses").is_some_and(|rest| is_of_responses(method, rest)) {
+            return Some(Self::OpenaiResponses);
+        }
         Self::ALL.into_iter().find(|protocol| {
             let (own_method, own_path) = protocol.request();
             let rest = path.strip_prefix(own_path).filter(|_| own_method == method);
@@ -153,6 +159,20 @@ impl Protocol {
                 _ => false,
             })
         })
+    }
+}
+
+/// The rest of the Responses API. A bare GET opens its WebSocket.
+fn is_of_responses(method: &Method, rest: &str) -> bool {
+    let is_id = |id: &str| {
+        !id.is_empty() && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+    };
+    match (method.as_str(), Vec::from_iter(rest.split('/')).as_slice()) {
+        ("GET", [""]) | ("POST", ["", "compact" | "input_tokens"]) => true,
+        ("GET" | "DELETE", ["", id])
+        | ("GET", ["", id, "input_items"])
+        | ("POST", ["", id, "cancel"]) => is_id(id),
+        _ => false,
     }
 }
 
@@ -177,6 +197,9 @@ pub struct Verification {
     pub method: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
     pub path: Option<String>,
+    /// Tried after a 403, for a kind of token that may not call `path`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub fallback_path: Option<String>,
     /// Any 2xx by default.
     #[serde(skip_serializing_if = "is_default")]
     pub expected_status: Option<u16>,

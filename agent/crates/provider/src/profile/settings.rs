@@ -66,6 +66,12 @@ impl Profile {
     pub(crate) fn own_settings(&self) -> impl Iterator<Item = &str> {
         let discovered = self.discovery.iter().flat_map(|discovery| &discovery.config_env_vars);
         let in_files = self.files.iter().flat_map(SettingsFile::keys).flatten();
-        self.environment.config.values().chain(discovered).map(String::as_str).chain(in_files)
+        self.environment
+            .config
+            .values()
+            .chain(discovered)
+            .chain(&self.region_setting)
+            .map(String::as_str)
+            .chain(in_files)
     }
 }

@@ -205,7 +205,12 @@ async fn discover(issuer: &str, http: &dyn Http) -> Result<Map<String, Value>, R
         .map_err(|problem| RefreshError::Request(format!("the issuer {problem}")))?;
     let metadata = fetch_json(&url, Request::get(url.as_str()), Bytes::new(), http).await?;
     let named = metadata.get("issuer").and_then(Value::as_str);
-    if named.map(|named| named.trim_end_matches('/')) != Some(issuer) {
+    // Microsoft has one document for all tenants, under a word such as `common`.
+    let spellings = |named: &str| {
+        ["common", "organizations"]
+            .map(|all| named.trim_end_matches('/').replace("{tenantid}", all))
+    };
+    if !named.is_some_and(|named| spellings(named).iter().any(|named| named == issuer)) {
         return Err(malformed(&url, "its discovery document is for another issuer"));
     }
     Ok(metadata)

@@ -39,7 +39,8 @@ pub(crate) fn sign(
     scope: &Scope,
     now: Timestamp,
 ) -> Result<(), Unsignable> {
-    let is_s3 = scope.service.starts_with("s3");
+    // Not `s3tables` or `s3vectors`, which sign as any other service does.
+    let is_s3 = ["s3", "s3-object-lambda", "s3-outposts", "s3express"].contains(&&*scope.service);
     let mut settings = SigningSettings::default();
     let had_hash = parts.headers.remove(CONTENT_HASH).is_some();
     if is_s3 || had_hash || !matches!(body, SignableBody::Bytes(_)) {

@@ -53,8 +53,23 @@ impl VerifyError {
 
 /// Runs the profile's probe. `None` if it has none, or the provider has nothing to test.
 pub async fn verify(provider: &Provider, http: &dyn Http) -> Result<Option<Verified>, VerifyError> {
+    let Some(probe) = &provider.profile().verification else { return Ok(None) };
+    let first = attempt(provider, probe, http).await;
+    match (&first, &probe.fallback_path) {
+        (Err(VerifyError::Rejected { status: StatusCode::FORBIDDEN, .. }), Some(path)) => {
+            let probe = Verification { path: Some(path.clone()), ..probe.clone() };
+            attempt(provider, &probe, http).await.or(first)
+        }
+        _ => first,
+    }
+}
+
+async fn attempt(
+    provider: &Provider,
+    probe: &Verification,
+    http: &dyn Http,
+) -> Result<Option<Verified>, VerifyError> {
     let profile = provider.profile();
-    let Some(probe) = &profile.verification else { return Ok(None) };
     let inference = profile.inference.as_ref().filter(|_| probe.probe == Probe::InferenceProbe);
     let origin = inference.map(|inference| inference.base_url.origin.clone());
     let Some(origin) = origin.or_else(|| probed_origin(profile, probe)) else { return Ok(None) };
@@ -83,6 +98,8 @@ pub async fn verify(provider: &Provider, http: &dyn Http) -> Result<Option<Verif
     let (status, json) =
         (reply.status(), serde_json::from_slice(reply.body()).unwrap_or(Value::Null));
     let accepted = match inference {
+        // The probe's model is retired. That is no fault of the key's, and no proof of it either.
+        Some(_) if status == StatusCode::GONE && probe.model.is_some() => return Ok(None),
         Some(_) => judge_inference(&reply),
         None => judge_endpoint(probe, status, &json),
     };

@@ -82,7 +82,9 @@ impl Provider {
                 Some((refresh, Renewable { index, credential, refresh, grant, state }.lacks()?))
             });
             let is_material = !material_in(&self.profile, &credential.name).is_empty();
-            let needed = credential.required && !self.supplies(index) && !is_material;
+            let needed = (credential.required || index == 0 && self.lacks_any())
+                && !self.supplies(index)
+                && !is_material;
             let meant_to_refresh = match credential.strategy() {
                 Strategy::AwsStsAssumeRole => state.material.contains_key(material::ROLE_ARN),
                 Strategy::GithubAppInstallation => !state.material.is_empty(),
@@ -112,7 +114,7 @@ impl Provider {
                 }
                 _ if needed => missing.push(Missing {
                     key: credential.key().to_owned(),
-                    description: credential.description.clone(),
+                    description: self.describe_need(credential),
                     secret: true,
                     by_login: false,
                     is_file: credential.is_certificate(),
@@ -121,6 +123,21 @@ impl Provider {
             }
         }
         missing
+    }
+
+    /// Whether it needs one of its credentials, and has none yet.
+    pub fn lacks_any(&self) -> bool {
+        let has = |(index, state): (usize, &State)| self.supplies(index) || state.source.is_some();
+        self.profile.requires_any && !self.states.iter().enumerate().any(has)
+    }
+
+    fn describe_need(&self, credential: &Credential) -> String {
+        let others = self.profile.credentials.iter().map(Credential::key);
+        let others = Vec::from_iter(others.filter(|key| *key != credential.key()));
+        if self.lacks_any() && !others.is_empty() {
+            return format!("or one of {}", others.join(", "));
+        }
+        credential.description.clone()
     }
 
     pub(crate) fn require_complete(&self) -> Result<(), ProviderError> {
@@ -195,6 +212,9 @@ impl Provider {
     ) -> Result<(), ProviderError> {
         if credential.strategy() == Strategy::External {
             return Err(refused(key, "is read from its `token_file`, and cannot be given here"));
+        }
+        if credential.self_hosted_only {
+            return Err(refused(key, "is for a server of your own; name it with --config host="));
         }
         if let Some(claim) = &credential.claim {
             return Err(refused(key, &format!("is read from {}, and cannot be given", claim.of)));

@@ -14,6 +14,7 @@ mod state;
 mod summary;
 mod timing;
 
+pub use config::with_binaries;
 pub use error::{Missing, ProviderError};
 pub use inputs::Inputs;
 pub(crate) use inputs::check_value;

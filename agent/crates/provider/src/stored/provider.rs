@@ -104,7 +104,7 @@ impl Provider {
     }
 
     /// Whether the credential has a value or a way to one, and so a placeholder in sandboxes.
-    pub(crate) fn supplies(&self, index: usize) -> bool {
+    pub fn supplies(&self, index: usize) -> bool {
         self.credentials().nth(index).is_some_and(|(credential, state)| {
             state.value.is_some()
                 || credential.strategy() == Strategy::External

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::config::with_binaries;
 use super::error::ProviderError;
 use super::inputs::check_value;
 use super::provider::Provider;
@@ -46,6 +47,17 @@ impl Provider {
         let provider = Self::from_secret_bytes(profile, &self.to_secret_bytes()?)?;
         provider.require_complete()?;
         Ok(provider)
+    }
+
+    /// The same provider with some binaries added to its own, and some taken away.
+    pub fn with_binaries(
+        &self,
+        profile: &Profile,
+        add: &[String],
+        remove: &[String],
+    ) -> Result<Self, ProviderError> {
+        Self { config: with_binaries(&self.config, add, remove)?, ..self.clone() }
+            .with_profile(profile)
     }
 
     /// Everything but the profile, with secrets in the clear. Encrypt it before it is written.

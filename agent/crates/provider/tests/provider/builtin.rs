@@ -202,3 +202,43 @@ async fn the_usual_providers_can_be_attached_together() {
     let sandbox = Sandbox::with(&ids.map(|id| world.provider(id, builtin(id), &inputs(""))));
     assert_eq!(sandbox.credentials.routes().summaries().len(), 3);
 }
+
+#[test]
+fn claude_codes_profiles_agree_on_where_it_is_and_what_it_needs() {
+    let parts = |id| {
+        let (profile, agent) = (builtin(id), builtin(id).agent.as_ref().unwrap());
+        (&profile.binaries, &agent.share, &agent.moved_by, &agent.json)
+    };
+    assert_eq!(builtin("claude").binaries, builtin("claude-sso").binaries);
+    assert_eq!(parts("claude-bedrock"), parts("claude-sso"));
+    assert_eq!(parts("claude-vertex"), parts("claude-sso"));
+}
+
+#[tokio::test]
+async fn an_agent_with_keys_for_several_vendors_sends_each_only_its_own() {
+    for (id, program) in
+        [("aider", "/usr/bin/aider"), ("opencode", "/usr/bin/opencode"), ("pi", "/usr/bin/pi")]
+    {
+        let world = World::new();
+        let sandbox = Sandbox::with(&[
+            world.provider(id, builtin(id), &inputs("OPENAI_API_KEY=its-own ANTHROPIC_API_KEY=a")),
+            world.provider("tests", builtin("openai"), &inputs("api_key=the-projects")),
+        ]);
+        let post = async |program, url| {
+            let text =
+                format!("POST {url}\nauthorization: Bearer openshell:resolve:env:OPENAI_API_KEY");
+            let sent = sandbox.send(&holder(program), &text).await;
+            sent.map_or_else(
+                |refused| refused.code.to_owned(),
+                |it| it.header("authorization").to_owned(),
+            )
+        };
+        let openai = "https://api.openai.com/v1/responses";
+        assert_eq!(post(program, openai).await, "Bearer its-own");
+        assert_eq!(post(CURL, openai).await, "Bearer the-projects");
+        assert_eq!(
+            post(program, "https://api.deepseek.com/chat/completions").await,
+            "credential_out_of_scope"
+        );
+    }
+}

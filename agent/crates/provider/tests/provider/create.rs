@@ -166,7 +166,7 @@ async fn bad_input_is_refused_by_name_and_never_repeated() {
     GH_TOKEN is empty
     GH_TOKEN contains a line break or another control character
     GH_TOKEN is a placeholder, not a secret; run this command outside the sandbox
-    profile 'github' has no setting "region"; it has host, base_url, ca, client_id, installation_id, repositories, repository_ids, permissions
+    profile 'github' has no setting "region"; it has host, base_url, ca, binaries, default, client_id, installation_id, repositories, repository_ids, permissions
     base_url cannot be used: a base URL has no user, password, query or fragment
     bot_token goes in a URL path, so it cannot contain `/`, `\`, `?`, `#` or `..`
     client_secret is a secret; pass it with --credential
@@ -215,4 +215,39 @@ async fn a_providers_whole_life_can_run_on_another_task() {
         Sandbox::with(&[live]).curl("GET https://inference.local/v1/models").await
     });
     assert_eq!(life.await.unwrap().unwrap().header("authorization"), "Bearer b");
+}
+
+#[tokio::test]
+async fn a_github_apps_token_is_verified_where_it_may_call() {
+    for (words, url) in [
+        ("", "https://api.github.com/installation/repositories"),
+        ("--host=ghe.test", "https://ghe.test/api/v3/installation/repositories"),
+    ] {
+        let world = World::serving(|request| {
+            reply(if request.uri().path().ends_with("/user") { 403 } else { 200 }, "{}")
+        });
+        let provider = Provider::new("p", builtin("github"), &inputs(&format!("{TOKEN} {words}")));
+        assert!(verify(&provider.unwrap(), &*world).await.unwrap().is_some());
+        assert_eq!(world.last_sent().uri(), url);
+    }
+    assert!(matches!(outcome("github", TOKEN, 403, "{}").await, Err(VerifyError::Rejected { .. })));
+}
+
+#[tokio::test]
+async fn a_retired_model_leaves_a_key_unverified() {
+    let gone = r#"{"title":"Gone","detail":"The model has reached its end of life"}"#;
+    assert_eq!(outcome("nvidia", "api_key=k", 410, gone).await, Ok(None));
+}
+
+#[test]
+fn a_region_narrows_the_hosts_and_can_be_no_more_than_a_label() {
+    let hosts = |region: &str| {
+        let profile =
+            builtin("bedrock").configured(&inputs(&format!("--aws_region={region}")).config);
+        profile.map(|profile| profile.endpoints[0].to_string()).map_err(|error| error.to_string())
+    };
+    assert_eq!(hosts("eu-west-1").unwrap(), "bedrock-runtime.eu-west-1.amazonaws.com:443");
+    for region in ["evil.s3", "*", ""] {
+        assert_eq!(hosts(region).unwrap_err(), "aws_region is not the name of a region");
+    }
 }

@@ -42,7 +42,7 @@ async fn a_child_of_a_listed_binary_has_reach_but_no_credential() {
     );
     assert_eq!(
         sandbox.send(&curl, CALL).await.unwrap_err().message,
-        "KEY of provider 'p' is not given to /usr/bin/curl, only to /usr/bin/agent"
+        "KEY of provider 'p' is not given to /usr/bin/curl, only to /usr/bin/agent; `keyfence provider update p --binary PATH` adds one"
     );
 }
 

@@ -44,7 +44,7 @@ fn ghs_saved_login_is_read_for_the_providers_host() {
     );
     let in_keyring = search("github", "--host=ghe.example.com", &[], &[(HOSTS, hosts)]).unwrap();
     assert_eq!(in_keyring.ask_gh, Some(("api_token".into(), "ghe.example.com".into())));
-    assert_eq!(in_keyring.searched, ["$GITHUB_TOKEN", "$GH_TOKEN", HOSTS]);
+    assert_eq!(in_keyring.searched, ["$GH_ENTERPRISE_TOKEN", "$GITHUB_ENTERPRISE_TOKEN", HOSTS]);
 }
 
 #[test]
@@ -102,4 +102,88 @@ fn codexs_saved_key_is_taken_only_if_codex_uses_it_and_only_for_openai() {
         keys("", r#""sk-1""#).unwrap_err(),
         "the login file /c/auth.json is malformed at line 1"
     );
+}
+
+/// Each value that was found, then each setting.
+fn findings(found: Result<Discovery, ProviderError>) -> String {
+    let found = match found {
+        Ok(found) => found,
+        Err(error) => return error.to_string(),
+    };
+    let values = found.found.iter().map(|found| found.value.expose().to_owned());
+    let settings = found.config.iter().map(|(key, value)| format!("{key}={value}"));
+    Vec::from_iter(values.chain(settings)).join(" ")
+}
+
+#[test]
+fn github_coms_token_is_not_taken_for_an_enterprise_server() {
+    let env = [("GITHUB_TOKEN", "second"), ("GH_TOKEN", "first"), ("GH_ENTERPRISE_TOKEN", "corp")];
+    assert_eq!(findings(search("github", "", &env, &[])), "first");
+    assert_eq!(findings(search("github", "--host=acme.ghe.com", &env, &[])), "first");
+    assert_eq!(findings(search("github", "--host=ghe.example.com", &env, &[])), "corp");
+    assert_eq!(findings(search("github", "--host=ghe.example.com", &env[..2], &[])), "");
+}
+
+#[test]
+fn aws_keys_come_from_the_variables_or_one_profile_and_never_from_both() {
+    let config = "[default]\nregion = us-west-2\ns3 =\n  region = nested\n\
+        [profile work]\nregion=eu-west-1\n; aws_session_token = commented\n\
+        [profile deploy]\nrole_arn = arn:role\nsource_profile = work\nexternal_id = x\n\
+        [profile chain]\nrole_arn = arn:other\nsource_profile = deploy\n\
+        [profile sso]\nsso_session = corp\n[sso-session default]\nsso_start_url = https://a\n";
+    let keys = "[default]\naws_access_key_id = D\naws_secret_access_key = d\naws_session_token = t\n\
+        [work]\r\nAWS_ACCESS_KEY_ID=W\r\naws_secret_access_key=w=\r\n";
+    let files = [("/home/ada/.aws/config", config), ("/home/ada/.aws/credentials", keys)];
+    let aws = |config, env: &[_]| findings(search("aws", config, env, &files));
+    let exported =
+        [("AWS_ACCESS_KEY_ID", "E"), ("AWS_SECRET_ACCESS_KEY", "e"), ("AWS_PROFILE", "sso")];
+    assert_eq!(aws("", &[]), "D d t aws_region=us-west-2");
+    assert_eq!(aws("", &[("AWS_REGION", "r"), ("AWS_SESSION_TOKEN", "s")]), "D d t aws_region=r");
+    assert_eq!(aws("", &exported), "E e");
+    assert_eq!(aws("--profile=work", &exported), "W w= aws_region=eu-west-1 profile=work");
+    assert_eq!(
+        aws("", &[("AWS_PROFILE", "deploy")]),
+        "W w= external_id=x profile=deploy role_arn=arn:role"
+    );
+    assert_eq!(aws("", &[("AWS_SHARED_CREDENTIALS_FILE", "/none")]), "aws_region=us-west-2");
+    assert!(aws("--profile=sso", &[]).contains("aws configure export-credentials"));
+    assert!(aws("--profile=chain", &[]).contains("one role through another"));
+    assert!(aws("--profile=typo", &[]).contains("is in neither"));
+}
+
+#[test]
+fn a_registrys_saved_credential_is_taken_only_for_that_registry() {
+    let npmrc = "//corp.test/:_authToken=wide\n//corp.test/npm/:_authToken=${CORP}\n\
+        //registry.npmjs.org/:_authToken=public\n";
+    let netrc = "machine a.test login machine password corp.test\nmachine corp.test\n\
+        login ada password pw\ndefault login any password thing";
+    let files = [("/home/ada/.npmrc", npmrc), ("/home/ada/.netrc", netrc)];
+    for (id, config, wanted) in [
+        ("npm", "--host=corp.test/npm", "narrow"),
+        ("npm", "--host=corp.test/npm2", "wide"),
+        ("npm", "--host=corp.test.evil.test", ""),
+        ("npm", "", ""),
+        ("pypi", "--host=corp.test/pypi", "ada:pw"),
+        ("pypi", "--host=other.test", ""),
+        ("pypi", "", ""),
+    ] {
+        assert_eq!(findings(search(id, config, &[("CORP", "narrow")], &files)), wanted, "{config}");
+    }
+    assert_eq!(findings(search("pypi", "", &[("PYPI_INDEX_LOGIN", "a:b")], &[])), "");
+}
+
+#[test]
+fn an_agents_saved_keys_are_taken_but_no_command_and_none_for_another_server() {
+    let saved =
+        r#"{"anthropic": {"key": "!pass show"}, "openai": {"key": "o"}, "google": {"key": "g"}}"#;
+    let files = [
+        ("/home/ada/.pi/agent/auth.json", saved),
+        ("/home/ada/.gemini/.env", "GEMINI_API_KEY='k' # mine"),
+    ];
+    assert_eq!(findings(search("pi", "", &[("GEMINI_API_KEY", "set")], &files)), "o set");
+    assert_eq!(findings(search("gemini", "", &[], &files)), "k");
+    assert_eq!(findings(search("gemini", "--host=gateway.test", &[], &files)), "");
+    let missing = |words| Provider::new("p", builtin("pi"), &inputs(words)).unwrap().missing();
+    assert!(missing("")[0].to_string().contains("or one of OPENAI_API_KEY"));
+    assert_eq!(missing("DEEPSEEK_API_KEY=d"), []);
 }

@@ -206,3 +206,20 @@ fn refresh_material_that_is_declared_as_a_credential_gets_no_placeholder() {
     assert_eq!(live.environment(), [("TOKEN".into(), placeholder("TOKEN"))]);
     assert_eq!(live.provider().missing(), []);
 }
+
+#[tokio::test]
+async fn microsofts_document_for_all_tenants_is_taken_for_that_issuer_alone() {
+    let refresh = "strategy: oidc, issuer: 'https://login.microsoftonline.com/common/v2.0'";
+    let serving = |issuer: &'static str| {
+        let token_endpoint = "https://login.microsoftonline.com/common/oauth2/v2.0/token";
+        let both =
+            json!({"issuer": issuer, "token_endpoint": token_endpoint, "access_token": "issued"});
+        World::serving(move |_| reply(200, &both))
+    };
+    let given = inputs("refresh_token=r");
+    first_exchange(&serving("https://login.microsoftonline.com/{tenantid}/v2.0"), refresh, &given)
+        .await;
+    let other = serving("https://other.example.com/{tenantid}/v2.0").host();
+    let error = create("p", &refreshed_by(refresh), &given, true, other).await.unwrap_err();
+    assert!(error.to_string().contains("another issuer"), "{error}");
+}

@@ -127,3 +127,17 @@ async fn routes_are_listed_under_their_shortest_prefix() {
         ]
     );
 }
+
+#[tokio::test]
+async fn a_subscriptions_beta_flag_is_added_to_the_clients_own() {
+    let sandbox = Sandbox::of(builtin("claude-sso"), "CLAUDE_CODE_OAUTH_TOKEN=t");
+    for (own, wanted) in [
+        ("", "oauth-2025-04-20"),
+        ("anthropic-beta: a, b\nanthropic-beta: c", "a,b,c,oauth-2025-04-20"),
+        ("anthropic-beta: oauth-2025-04-20,a", "oauth-2025-04-20,a"),
+    ] {
+        let text = format!("POST https://inference.local/v1/messages\n{own}");
+        let sent = sandbox.send(&holder(PYTHON), &text).await.unwrap();
+        assert_eq!(Vec::from_iter(sent.parts.headers.get_all("anthropic-beta")), [wanted]);
+    }
+}

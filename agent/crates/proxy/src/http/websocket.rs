@@ -114,10 +114,16 @@ impl WebSocket {
         message: Message,
         masker: &Mutex<Option<Masker>>,
     ) -> Result<Message, Refusal> {
-        let (flow, Question { request: upgrade, uri, tls, .. }) =
+        let (flow, Question { request: upgrade, uri, tls, route, .. }) =
             (&self.claim.flow, &self.claim.question);
         let standing = flow.standing().await;
-        let admission = standing.admission.as_ref().map_err(Clone::clone)?;
+        let admission = match route {
+            Some(route) => {
+                let upstream = keyfence_policy::Destination::new(route.host(), route.port());
+                standing.snapshot.engine.admit_route(&flow.caller, &upstream)?
+            }
+            None => standing.admission.clone()?,
+        };
         let text = match &message {
             Message::Text(text) => text,
             Message::Binary(_) if admission.inspects_messages(upgrade) => {

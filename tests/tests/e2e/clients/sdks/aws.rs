@@ -5,7 +5,7 @@ use keyfence_tests::{Agent, Command, Mock, Recorded, requires_clients};
 use serde_json::{Value, json};
 
 use super::tool;
-use crate::support::{PYTHON, SECRET, Scene};
+use crate::support::{PYTHON, SECRET};
 
 const ROLE_SECRET: &str = "role/secret+0123456789";
 
@@ -18,11 +18,26 @@ fn describe(request: &Recorded) -> Value {
     json!({ "method": request.method.as_str(), "url": url, "headers": headers, "body": request.text() })
 }
 
+/// A line for each request, with the service, key and session token, once botocore agrees with its
+/// signature. `secrets` has the secret of each key.
+#[track_caller]
+pub fn signers(requests: &[Recorded], secrets: &Value) -> String {
+    let input = json!([secrets, Value::from_iter(requests.iter().map(describe))]);
+    let check = Command::new(tool("python/bin/python")).args(["-c", include_str!("aws_check.py")]);
+    check.stdin(input.to_string()).run().success().stdout
+}
+
 #[test]
 fn boto3_is_signed_for_with_the_keys_of_an_assumed_role() {
     let python = tool("python/bin/python");
     requires_clients!(root, python);
-    let hosts = ["sts", "notes.s3.eu-west-1", "dynamodb.eu-west-1", "lambda.eu-west-1"];
+    let hosts = [
+        "sts",
+        "notes.s3.eu-west-1",
+        "dynamodb.eu-west-1",
+        "lambda.eu-west-1",
+        "s3tables.eu-west-1",
+    ];
     let hosts = hosts.map(|host| format!("{host}.amazonaws.com"));
     let aws = Mock::tls(hosts.iter().map(String::as_str)).respond(|request| {
         let body = match request.authority().unwrap().split('.').next().unwrap() {
@@ -39,10 +54,11 @@ fn boto3_is_signed_for_with_the_keys_of_an_assumed_role() {
         reply::text(200, body)
     });
     let agent = Agent::for_developer().upstream(&aws).start();
-    let profile = agent.ok("provider export-profile aws").stdout;
-    agent.register_profile(&profile.replace("/usr/bin/aws", PYTHON));
     let create = "provider create --type aws --from-existing --config role_arn=arn:aws:iam::123456789012:role/agent";
-    let create = agent.keyfence(create.split(' ')).env("AWS_ACCESS_KEY_ID", "AKIAUSER");
+    let create = agent
+        .keyfence(create.split(' '))
+        .args(["--binary", PYTHON])
+        .env("AWS_ACCESS_KEY_ID", "AKIAUSER");
     create.env("AWS_SECRET_ACCESS_KEY", SECRET).run().success().never_shows(SECRET);
 
     let options = ["--provider", "aws", "--read", &tool("python")];
@@ -51,10 +67,7 @@ fn boto3_is_signed_for_with_the_keys_of_an_assumed_role() {
     let requests = aws.requests();
     assert!(!requests.iter().any(|request| request.mentions("openshell")));
     let secrets = json!({ "AKIAUSER": SECRET, "ASIAROLE": ROLE_SECRET });
-    let input = json!([secrets, Value::from_iter(requests.iter().map(describe))]);
-    let check = Command::new(&python).args(["-c", include_str!("aws_check.py")]);
-    let by_role =
-        ["s3", "s3", "dynamodb", "lambda"].map(|s| format!("{s} ASIAROLE role-session\n"));
-    let verdicts = check.stdin(input.to_string()).run().success().stdout;
-    assert_eq!(verdicts, format!("sts AKIAUSER -\n{}", by_role.concat()));
+    let by_role = ["s3", "s3", "dynamodb", "lambda", "s3tables"];
+    let by_role = by_role.map(|service| format!("{service} ASIAROLE role-session\n"));
+    assert_eq!(signers(&requests, &secrets), format!("sts AKIAUSER -\n{}", by_role.concat()));
 }

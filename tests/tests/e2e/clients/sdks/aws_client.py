@@ -1,4 +1,4 @@
-"""Calls three services with boto3, holding nothing but placeholders."""
+"""Calls four services with boto3, holding nothing but placeholders."""
 
 import os
 
@@ -12,4 +12,7 @@ s3.list_objects_v2(Bucket="notes", Prefix="a folder/", MaxKeys=3)
 session.client("dynamodb").list_tables()
 session.client("lambda").list_tags(
     Resource="arn:aws:lambda:eu-west-1:123456789012:function:f"
+)
+session.client("s3tables").get_table_bucket(
+    tableBucketARN="arn:aws:s3tables:eu-west-1:123456789012:bucket/notes"
 )

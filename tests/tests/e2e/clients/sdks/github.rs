@@ -115,6 +115,26 @@ fn run_contributes_unless_a_flag_or_the_projects_file_names_a_level() {
 }
 
 #[test]
+fn a_provider_that_is_attached_to_a_run_later_gets_the_level_that_run_would_give() {
+    requires!(root, "gh");
+    let (github, agent) = scene();
+    agent.ok("run --name later --detach sleep 3600");
+    agent.ok("run --name plain --without levels --detach sleep 3600");
+    let merge = |name| {
+        let query = "query=mutation { mergePullRequest(input: {}) { clientMutationId } }";
+        agent.exec(name, ["gh", "api", "graphql", "-f", query]).run()
+    };
+    agent.ok("provider attach later --provider github").stdout_has("`github:contribute`");
+    github.api.take_requests();
+    merge("later").failure().stdout_has("the level `github:write` would");
+    assert!(github.api.requests().is_empty());
+    agent.ok("provider attach later --provider github:write");
+    merge("later").success();
+    agent.ok("provider attach plain --provider github");
+    merge("plain").success();
+}
+
+#[test]
 fn check_and_prove_take_a_level() {
     requires!(root);
     let agent = Agent::for_developer().start();

@@ -163,7 +163,9 @@ fn every_rule_matches_a_real_operation() {
     let mut idle = Vec::new();
     for endpoint in github().endpoints.iter().chain(of_levels).filter(is_api) {
         idle.extend(endpoint.allow_rules().filter(|rule| !is_real(rule, Dialect::AllowPath)));
-        idle.extend(endpoint.deny_rules.iter().filter(|rule| !is_real(rule, Dialect::DenyPath)));
+        // Those on an encoded slash are for spellings that no operation has.
+        let denies = endpoint.deny_rules.iter().filter(|rule| !rule.to_string().contains("%2F"));
+        idle.extend(denies.filter(|rule| !is_real(rule, Dialect::DenyPath)));
     }
     assert_eq!(Vec::from_iter(idle.iter().map(ToString::to_string)), [""; 0]);
 }

@@ -1,11 +1,13 @@
 //! Vendors' SDKs, and an authorisation server that is not ours.
 
-mod aws;
+pub mod aws;
+mod commands;
 mod conformance;
 mod github;
 mod github_spec;
 mod models;
 mod oauth;
+mod specs;
 
 use keyfence_tests::tools_folder;
 

@@ -159,6 +159,17 @@ fn run_finds_the_key_that_codex_saved_where_codex_home_says() {
     assert_eq!(stage.check(run.run()), "");
 }
 
+#[test]
+fn codex_is_pointed_at_a_self_hosted_server() {
+    requires_clients!(root, "curl", "node", package(CODEX));
+    let api = Mock::tls(["gpu.test"]).respond(|request| openai(request, TOOL_CALL));
+    let stage = Stage::with(api, CODEX, "tools/npm");
+    stage.agent.sh("git init -q");
+    let create = "provider create --type codex --no-verify --config host=gpu.test --credential";
+    stage.agent.ok(&format!("{create} api_key={SECRET}"));
+    assert_eq!(stage.check(stage.launch("run", &["codex", "exec", PROMPT]).run()), "");
+}
+
 /// Tokens as OpenAI issues them. Each one ends in `SECRET` and its generation.
 fn chatgpt_tokens(generation: u32) -> Value {
     let claims = json!({

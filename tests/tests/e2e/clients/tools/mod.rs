@@ -2,13 +2,16 @@
 
 mod agents;
 mod browser;
+mod clouds;
 mod debuggers;
 mod first_day;
 mod http;
 mod installs;
 mod learning;
 mod models;
+mod other_agents;
 mod packages;
+mod private_registries;
 mod registries;
 mod resolvers;
 mod shell;

@@ -109,3 +109,69 @@ fn bun_pnpm_and_global_npm_installs_work_in_a_project() {
         .never_shows("risk");
     on_host("pnpm remove --config.offline=true @demo/greeting; test ! -e .pnpm-store");
 }
+
+#[test]
+fn yarn_installs_and_audits() {
+    let yarn = installs::package("yarn");
+    requires_clients!(root, "node", yarn);
+    let registry = registries::npm();
+    let agent = start_offline(Agent::for_developer().upstream(&registry));
+    let script = "echo '{}' >package.json; yarn add @demo/greeting && yarn audit";
+    let path = format!("{yarn}/bin:{}", installs::search_path(&agent, &[]));
+    let run = agent.run(&["--provider", "npm", "--read", &yarn], script).env("PATH", path).run();
+    run.success().stdout_has("0 vulnerabilities").never_shows("refused");
+}
+
+#[test]
+fn init_proposes_go_maven_and_rubygems_and_each_then_fetches() {
+    requires_clients!(root, "go", "mvn", "gem", "bundle");
+    let mocks = [registries::go(), registries::maven(), registries::rubygems()];
+    let agent =
+        start_offline(mocks.iter().fold(Agent::for_developer(), |it, mock| it.upstream(mock)));
+    agent.work_file("go.mod", "module app\n");
+    agent.work_file("Gemfile", "source 'https://rubygems.org'\ngem 'greeting'\n");
+    agent.work_file(
+        "pom.xml",
+        "<project><modelVersion>4.0.0</modelVersion><artifactId>app</artifactId><parent>\
+         <groupId>demo</groupId><artifactId>greeting</artifactId><version>1</version></parent></project>",
+    );
+    agent.ok("init --yes");
+    for (script, greeting) in [
+        // The checksum database signs its answers, so no stand-in can give them.
+        (
+            "GONOSUMDB=example.com go get example.com/greeting && go doc -all example.com/greeting",
+            "go",
+        ),
+        (
+            "echo '<settings/>' >s.xml; mvn -q -gs s.xml validate && cat ~/.m2/repository/demo/*/1/*.pom",
+            "maven",
+        ),
+        ("bundle install && bundle exec ruby -rgreeting -e 0", "rubygems"),
+        (
+            "gem uninstall greeting; gem install --no-document greeting && ruby -rgreeting -e 0",
+            "rubygems",
+        ),
+    ] {
+        let output = agent.run(&[], script).run().success().never_shows("refused");
+        output.stdout_has(&format!("hello from {greeting}")).never_shows("risk:");
+    }
+}
+
+#[test]
+fn the_hub_library_downloads_with_the_saved_token_and_gets_no_token_to_upload_with() {
+    let python = tool("python/bin/python3");
+    requires_clients!(root, python, "curl");
+    let hub = registries::huggingface();
+    let agent = start_offline(Agent::for_developer().upstream(&hub));
+    agent.sh(&format!("mkdir -p ~/.cache/huggingface; echo {SECRET} >~/.cache/huggingface/token"));
+    agent.idle_sandbox("dev", &["--provider", "huggingface", "--read", &tool("python")]);
+    let script = "import huggingface_hub as hub
+print(open(hub.hf_hub_download('demo/model', 'weights.bin')).read())
+print(hub.get_session().get('https://huggingface.co/api/models/demo/model/xet-write-token/main').text)";
+    let output = agent.exec("dev", [&python, "-c", script]).run().success();
+    output.stdout_has("hello from the hub").stdout_has("denied_by_rule").never_shows(SECRET);
+    for request in hub.requests() {
+        assert_eq!(request.mentions(SECRET), request.authority() == Some("huggingface.co"));
+    }
+    assert_eq!(agent.ok("logs dev --denied").stdout.lines().count(), 1);
+}

@@ -39,8 +39,10 @@ impl Checker<'_> {
             let is_bare = credential.refresh.is_none() && !credential.required;
             self.require(is_bare, at, "a claim cannot have `refresh` or be `required`")?;
         }
+        let index = profile.credentials.iter().position(|other| other.name == *name);
+        let signs = profile.aws_keys().zip(index).is_some_and(|(keys, index)| keys.contains(index));
         self.warn_if(
-            credential.auth.is_none() && credential.env_vars.is_empty(),
+            credential.auth.is_none() && credential.env_vars.is_empty() && !signs,
             at,
             format_args!("`{name}` has neither `auth` nor `env_vars`, so no request can get it"),
         );

@@ -104,7 +104,13 @@ impl Checker<'_> {
             let known = profile.credentials.iter().any(|credential| credential.name == *name);
             self.require(known, "discovery", format_args!("there is no credential `{name}`"))?;
         }
-        for (index, step) in profile.self_hosted.moves.iter().enumerate() {
+        self.require(
+            !profile.requires_any || !profile.credentials.is_empty(),
+            "requires_any",
+            "`requires_any` needs `credentials`",
+        )?;
+        let of_layouts = profile.self_hosted.layouts.iter().flat_map(|layout| &layout.moves);
+        for (index, step) in profile.self_hosted.moves.iter().chain(of_layouts).enumerate() {
             let fits =
                 step.under.is_empty() || step.under.starts_with('/') && !step.under.ends_with('/');
             self.require(
@@ -246,6 +252,14 @@ impl Checker<'_> {
             "inference/protocols",
             "`protocols` is empty",
         )?;
+        self.require(
+            inference
+                .merged_headers
+                .iter()
+                .all(|name| inference.default_headers.contains_key(name)),
+            "inference/merged_headers",
+            "each of `merged_headers` must be one of `default_headers`",
+        )?;
         for (name, value) in &inference.default_headers {
             let valid = HeaderName::try_from(name).is_ok_and(|name| !Slot::frames_request(&name))
                 && HeaderValue::try_from(value).is_ok();
@@ -275,7 +289,7 @@ impl Checker<'_> {
             "`method` is not an HTTP method",
         )?;
         require(
-            verification.path.iter().all(is_path),
+            verification.path.iter().chain(&verification.fallback_path).all(is_path),
             "`path` is not a URL path that starts with `/`",
         )?;
         require(

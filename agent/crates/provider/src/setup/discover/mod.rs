@@ -1,11 +1,11 @@
 //! Finds what a user already has, for `--from-existing`. It runs in the user's own process.
 
-use std::collections::BTreeMap;
+mod aws;
+mod registries;
+mod tools;
+
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-
-use keyfence_policy::document;
-use serde::Deserialize;
 
 use crate::profile::{
     CodingAgent, Config, Credential, Grant, Profile, SavedLogin, Strategy, expand_home, material,
@@ -66,28 +66,48 @@ pub fn discover(
     env: &dyn Fn(&str) -> Option<String>,
     read: &dyn Fn(&Path) -> io::Result<Vec<u8>>,
 ) -> Result<Discovery, ProviderError> {
-    let profile = profile.configured(config)?;
+    let (server, profile) = (profile.server(config), profile.configured(config)?);
     let agent = profile.agent.as_ref();
     let mut search = Search { home, agent, env, read, result: Discovery::default() };
     let wanted = |credential: &&Credential| {
         let listed = profile.discovery.as_ref().map(|discovery| &discovery.credentials);
         credential.strategy() != Strategy::External
+            && !credential.self_hosted_only
             && listed.is_none_or(|names| names.is_empty() || names.contains(&credential.name))
     };
-    for credential in profile.credentials.iter().filter(wanted) {
+    // The parts of an AWS key come from one place.
+    let has_aws = profile.credentials.iter().any(|c| c.saved_login == Some(SavedLogin::Aws));
+    let follows = |index| {
+        profile.aws_keys().is_some_and(|keys| has_aws && keys.contains(index) && index != keys.id)
+    };
+    let leading = profile.credentials.iter().enumerate().filter(|(index, _)| !follows(*index));
+    for credential in leading.map(|(_, credential)| credential).filter(wanted) {
         search.material(credential)?;
-        let found = search.login_file(credential)?
-            || search.variables(&credential.name, &credential.env_vars);
-        match credential.saved_login.filter(|_| !found) {
-            Some(SavedLogin::Gh) => {
-                let host = profile.env.get("GH_HOST").map_or("github.com", String::as_str);
-                search.gh_login(credential, host)?;
+        let server = server.as_ref();
+        let found = match credential.saved_login {
+            Some(SavedLogin::Aws) => {
+                search.aws(&profile, config)?;
+                true
             }
-            // The saved key is OpenAI's, and not for a server of the user's own.
-            Some(SavedLogin::Codex) if !profile.env.contains_key("OPENAI_BASE_URL") => {
+            Some(SavedLogin::Gh) => {
+                let host = server.map(|server| server.origin.authority());
+                search.gh(credential, host.or_else(|| profile.env.get("GH_HOST").cloned()))?
+            }
+            // What is saved for this very server wins over a variable, which may be for another.
+            Some(SavedLogin::Npmrc) => {
+                search.npmrc(credential, server)? || search.usual(credential)?
+            }
+            Some(SavedLogin::Netrc) => {
+                search.netrc(credential, server)? || search.usual(credential)?
+            }
+            Some(SavedLogin::Codex) | None => search.usual(credential)?,
+        };
+        // What a tool has saved is its vendor's, and not for a server of the user's own.
+        if !found && server.is_none() {
+            if credential.saved_login == Some(SavedLogin::Codex) {
                 search.codex_key(credential)?;
             }
-            _ => {}
+            search.saved_key(credential)?;
         }
     }
     for name in profile.discovery.iter().flat_map(|discovery| &discovery.config_env_vars) {
@@ -119,6 +139,10 @@ impl Search<'_> {
         found.is_some()
     }
 
+    fn usual(&mut self, credential: &Credential) -> Result<bool, LoginFileError> {
+        Ok(self.login_file(credential)? || self.variables(&credential.name, &credential.env_vars))
+    }
+
     fn keep(&mut self, key: &str, value: Secret, origin: String) {
         self.result.found.push(Found { key: key.to_owned(), value, origin });
     }
@@ -139,6 +163,15 @@ impl Search<'_> {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             other => other.map(Some).map_err(|error| LoginFileError::unreadable(path, &error)),
         }
+    }
+
+    fn text(&mut self, path: &Path) -> Result<String, LoginFileError> {
+        Ok(String::from_utf8_lossy(&self.file(path)?.unwrap_or_default()).into_owned())
+    }
+
+    /// The file that a variable names, or else the usual one.
+    fn named_by(&self, variable: &str, usual: &str) -> PathBuf {
+        expand_home(self.variable(variable).as_deref().unwrap_or(usual), self.home)
     }
 
     fn material(&mut self, credential: &Credential) -> Result<(), LoginFileError> {
@@ -165,51 +198,5 @@ impl Search<'_> {
             self.result.logins.push(FoundLogin { credential: credential.name.clone(), path });
         }
         Ok(found)
-    }
-
-    fn codex_key(&mut self, credential: &Credential) -> Result<(), LoginFileError> {
-        #[derive(Deserialize)]
-        struct Saved {
-            auth_mode: Option<String>,
-            #[serde(rename = "OPENAI_API_KEY")]
-            key: Option<Secret>,
-        }
-
-        let path = self.locate("~/.codex/auth.json");
-        let Some(bytes) = self.file(&path)? else { return Ok(()) };
-        let saved: Saved = serde_json::from_slice(&bytes).map_err(|error| {
-            LoginFileError::new(&path, format!("is malformed at line {}", error.line()))
-        })?;
-        // A subscription login may leave a key there too, which Codex does not use.
-        let is_used = saved.auth_mode.is_none_or(|mode| mode == "apikey");
-        if let Some(key) = saved.key.filter(|key| is_used && !key.expose().is_empty()) {
-            self.keep(&credential.name, key, path.display().to_string());
-        }
-        Ok(())
-    }
-
-    fn gh_login(&mut self, credential: &Credential, host: &str) -> Result<(), LoginFileError> {
-        #[derive(Deserialize)]
-        struct Account {
-            oauth_token: Option<Secret>,
-        }
-
-        let folder = self.variable("GH_CONFIG_DIR").map(PathBuf::from).unwrap_or_else(|| {
-            let base = self.variable("XDG_CONFIG_HOME");
-            base.map_or_else(|| self.home.join(".config"), PathBuf::from).join("gh")
-        });
-        let path = folder.join("hosts.yml");
-        let bytes = self.file(&path)?.filter(|bytes| !bytes.trim_ascii().is_empty());
-        let hosts =
-            bytes.map(|bytes| document::read::<BTreeMap<String, Option<Account>>>("", &bytes));
-        // The reader's own message may quote the token.
-        let hosts = hosts.transpose().map_err(|error| {
-            LoginFileError::new(&path, format!("is malformed at line {}", error.position.line))
-        })?;
-        match hosts.and_then(|mut hosts| hosts.remove(host)??.oauth_token) {
-            Some(token) => self.keep(&credential.name, token, path.display().to_string()),
-            None => self.result.ask_gh = Some((credential.name.clone(), host.to_owned())),
-        }
-        Ok(())
     }
 }
