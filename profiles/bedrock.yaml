@@ -18,6 +18,11 @@ credentials:
   - name: session_token
     description: AWS session token, for temporary keys
     env_vars: [AWS_SESSION_TOKEN]
+  - name: api_key
+    description: Bedrock API key, in place of those
+    env_vars: [AWS_BEARER_TOKEN_BEDROCK]
+    auth: { style: bearer }
+requires_any: true
 
 region_setting: aws_region
 endpoints:

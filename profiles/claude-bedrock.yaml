@@ -4,7 +4,7 @@ display_name: Claude Code (Amazon Bedrock)
 description: Claude Code on Amazon Bedrock
 category: inference
 
-# They set no variable, so an `aws` provider with other keys can be attached too.
+# The AWS keys set no variable, so an `aws` provider with other keys can be attached too.
 credentials:
   - name: AWS_ACCESS_KEY_ID
     description: AWS access key ID
@@ -22,6 +22,11 @@ credentials:
     required: true
   - name: AWS_SESSION_TOKEN
     description: AWS session token, for temporary keys
+  - name: api_key
+    description: Bedrock API key, in place of those
+    env_vars: [AWS_BEARER_TOKEN_BEDROCK]
+    auth: { style: bearer }
+requires_any: true
 
 region_setting: aws_region
 endpoints:

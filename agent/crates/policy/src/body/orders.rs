@@ -71,7 +71,9 @@ fn folded(name: &str) -> String {
 fn aws_actions(request: &Request, form: &[u8]) -> BTreeSet<String> {
     let parameters = pairs(request.raw_query().as_bytes()).chain(pairs(form));
     let parameters = parameters.filter(|(key, _)| {
-        ["action", "operation"].iter().any(|known| key.trim().eq_ignore_ascii_case(known))
+        ["action", "operation", "x-amz-target"]
+            .iter()
+            .any(|known| key.trim().eq_ignore_ascii_case(known))
     });
     let targets = request.aws_target().split(',').map(str::to_owned);
     // Smithy's RPC protocol has it in the path.
@@ -93,8 +95,9 @@ fn slash_commands(request: &Request, body: &[u8]) -> Result<BTreeSet<String>, Un
     match request.content_type().split(';').next().unwrap_or_default().trim() {
         _ if body.is_empty() => {}
         "application/json" => add_commands_within(&json::parse(body)?, &mut found),
-        FORM | "" => pairs(body).for_each(|(_, text)| add_commands(&text, &mut found)),
-        _ => return Err("it is neither JSON nor a form"),
+        FORM => pairs(body).for_each(|(_, text)| add_commands(&text, &mut found)),
+        // With no type, Rack takes it for a form and Grape for JSON.
+        _ => return Err("its content type is neither JSON nor a form"),
     }
     Ok(found)
 }

@@ -45,12 +45,13 @@ fn a_command_is_seen_in_each_encoding_and_an_unknown_encoding_is_refused() {
         (FORM, "/notes body=ok%0A%2Fship", "denied_by_rule"),
         (FORM, "/notes a=1;body=/ship", "denied_by_rule"),
         (FORM, "/notes body=/sh%FFip", "denied_by_rule"),
-        ("", "/notes body=/%C5%BFhip", "denied_by_rule"),
+        (FORM, "/notes body=/%C5%BFhip", "denied_by_rule"),
         ("", "/notes?body=%2Fship", "denied_by_rule"),
         ("application/json", r#"/notes {"body":"\u002fship"}"#, "denied_by_rule"),
         ("application/json", r#"/notes {"body":"/ship","body":""}"#, "body_not_inspectable"),
         ("application/json; charset=utf-16", "/notes {}", "body_not_inspectable"),
         ("multipart/form-data; boundary=x", "/notes --x", "body_not_inspectable"),
+        ("", r#"/notes {"body":"/ship"}"#, "body_not_inspectable"),
         ("text/xml", "/notes <body>/ship</body>", "body_not_inspectable"),
         (FORM, "/notes body=/shipping", "allow"),
         ("text/xml", "/files <body>/ship</body>", "allow"),
@@ -66,7 +67,10 @@ fn a_command_is_seen_in_each_encoding_and_an_unknown_encoding_is_refused() {
 
 #[test]
 fn a_refused_command_is_explained_and_no_wider_rule_is_suggested() {
-    let refusal = denial(&engine(&[NOTES]), &request("POST /notes body=/merge+s3cr3t"));
+    let refusal = denial(
+        &engine(&[NOTES]),
+        &with_header("POST /notes body=/merge+s3cr3t", "content-type", FORM),
+    );
     assert!(refusal.to_string().contains("starts with a slash command"), "{refusal}");
     assert!(!refusal.to_string().contains("s3cr3t"));
     assert_eq!(refusal.remedy("dev"), None);
@@ -78,6 +82,7 @@ fn an_aws_action_is_seen_in_each_protocol() {
     let allowing = engine(&["rules: [allow: {method: POST, path: '**', aws_actions: [Assume*]}]"]);
     for check in [
         request("POST /?Action=AssumeRole"),
+        request("POST /?X-Amz-Target=Sts.AssumeRole"),
         request("POST /service/Sts/operation/AssumeRole"),
         with_header("POST / Version=1&Action=Assume%52oleWithSAML", "content-type", FORM),
         with_header("POST /any operation=assumerole", "content-type", FORM),

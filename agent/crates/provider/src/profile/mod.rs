@@ -57,7 +57,7 @@ pub struct Profile {
     pub category: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub credentials: Vec<Credential>,
-    /// A provider needs one of the credentials, whichever it is.
+    /// A provider needs one of the optional credentials, or else the required ones.
     #[serde(default, skip_serializing_if = "is_default")]
     pub requires_any: bool,
     /// What it does with the user's own keys, which stay where they are.
@@ -241,6 +241,14 @@ impl Profile {
                 credential.name = credential.key().to_ascii_lowercase();
             }
         }
+    }
+
+    /// Under `requires_any`, the credentials that will do alone, in place of the required ones.
+    pub(crate) fn alternatives(&self) -> impl Iterator<Item = (usize, &Credential)> {
+        self.credentials.iter().enumerate().filter(|(index, credential)| {
+            let is_part = self.aws_keys().is_some_and(|keys| keys.contains(*index));
+            self.requires_any && !credential.required && !is_part
+        })
     }
 
     pub(crate) fn serves_models(&self) -> bool {

@@ -82,7 +82,8 @@ impl Provider {
                 Some((refresh, Renewable { index, credential, refresh, grant, state }.lacks()?))
             });
             let is_material = !material_in(&self.profile, &credential.name).is_empty();
-            let needed = (credential.required || index == 0 && self.lacks_any())
+            let needed = (credential.required && !self.has_alternative()
+                || index == 0 && self.lacks_any())
                 && !self.supplies(index)
                 && !is_material;
             let meant_to_refresh = match credential.strategy() {
@@ -131,8 +132,12 @@ impl Provider {
         self.profile.requires_any && !self.states.iter().enumerate().any(has)
     }
 
+    fn has_alternative(&self) -> bool {
+        self.profile.alternatives().any(|(index, _)| self.supplies(index))
+    }
+
     fn describe_need(&self, credential: &Credential) -> String {
-        let others = self.profile.credentials.iter().map(Credential::key);
+        let others = self.profile.alternatives().map(|(_, other)| other.key());
         let others = Vec::from_iter(others.filter(|key| *key != credential.key()));
         if self.lacks_any() && !others.is_empty() {
             return format!("or one of {}", others.join(", "));

@@ -187,3 +187,14 @@ fn an_agents_saved_keys_are_taken_but_no_command_and_none_for_another_server() {
     assert!(missing("")[0].to_string().contains("or one of OPENAI_API_KEY"));
     assert_eq!(missing("DEEPSEEK_API_KEY=d"), []);
 }
+
+#[test]
+fn a_bedrock_api_key_stands_in_for_a_whole_aws_key_and_for_a_profile() {
+    let files = [("/home/ada/.aws/config", "[default]\nsso_session = corp\nregion = eu-west-1")];
+    let found = search("bedrock", "", &[("AWS_BEARER_TOKEN_BEDROCK", "k")], &files);
+    assert_eq!(findings(found), "k aws_region=eu-west-1");
+    let missing = |words| Provider::new("p", builtin("bedrock"), &inputs(words)).unwrap().missing();
+    assert_eq!(missing("api_key=k"), []);
+    assert_eq!(missing("access_key_id=A session_token=t")[0].key, "AWS_SECRET_ACCESS_KEY");
+    assert!(missing("")[0].to_string().contains("(or one of AWS_BEARER_TOKEN_BEDROCK)"));
+}

@@ -47,6 +47,11 @@ fn claude_code_uses_bedrock_when_its_own_variable_says_so_and_aws_keys_stay_apar
     assert!(signers.lines().all(|line| line == "bedrock AKIAUSER -"), "{signers}");
     assert_eq!(agent.ok("logs dev --denied").stdout, "");
 
+    agent.ok("provider delete claude-bedrock");
+    let run = run_claude(&agent, &[]).env("CLAUDE_CODE_USE_BEDROCK", "1");
+    run.env("AWS_BEARER_TOKEN_BEDROCK", "an-api-key").run().success().stdout_has(ANSWER);
+    assert_eq!(api.last_request().header("authorization"), Some("Bearer an-api-key"));
+
     // Any other caller, and only in that region.
     agent.idle_sandbox("plain", &["--provider", "bedrock"]);
     let url = |region| format!("https://bedrock-runtime.{region}.amazonaws.com/model/m/converse");

@@ -5,7 +5,7 @@ use std::fs;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use keyfence_tests::{Agent, requires_clients};
 
-use super::{registries, tool};
+use super::{installs, registries, tool};
 use crate::daily::start_offline;
 use crate::support::{Developer, SECRET, Scene};
 
@@ -87,4 +87,26 @@ fn pip_and_uv_install_from_a_private_mirror_with_the_login_in_netrc() {
 
     let public = agent.keyfence("provider create --type pypi --credential login=a:b".split(' '));
     public.run().failure().stderr_has("--config host=");
+}
+
+#[test]
+fn npm_pnpm_and_yarn_are_pointed_at_a_private_mirror() {
+    let (pnpm, yarn) = (installs::package("pnpm"), installs::package("yarn"));
+    requires_clients!(root, "npm", pnpm, yarn);
+    let mirror = registries::npm_at(&["corp.test"], "/npm");
+    let agent = start_offline(Agent::for_developer().upstream(&mirror));
+    agent.ok(&format!(
+        "provider create --type npm --config host=corp.test/npm --credential token={SECRET}"
+    ));
+    agent.sh(&format!(
+        "mkdir -p ~/.local/bin ~/.local/lib/node_modules; cp -r {pnpm} {yarn} ~/.local/lib/node_modules/
+        cd ~/.local/bin; ln -s ../lib/node_modules/pnpm/bin/pnpm.cjs pnpm; ln -s ../lib/node_modules/yarn/bin/yarn.js yarn"
+    ));
+    let script = "for tool in npm pnpm yarn; do
+        mkdir $tool; (cd $tool; echo {} >package.json; $tool add @demo/greeting && node -r @demo/greeting -e 0)
+        done";
+    let run = agent.run(&["--provider", "npm"], script);
+    let output = run.env("PATH", installs::search_path(&agent, &[".local/bin"])).run().success();
+    assert_eq!(output.stdout.matches("hello from npm").count(), 3, "{output}");
+    assert!(mirror.requests().iter().all(|request| request.mentions(SECRET)));
 }

@@ -30,7 +30,9 @@ impl Search<'_> {
             .map(|index| Some(profile.credentials.get(index?)?.name.as_str()));
         let parts = || names.into_iter().zip(KEYS).filter_map(|(name, key)| Some((name?, key)));
         let asked = config.get(PROFILE).cloned();
-        let from_variables = asked.is_none() && self.variable("AWS_ACCESS_KEY_ID").is_some();
+        let others = profile.alternatives().flat_map(|(_, other)| &other.env_vars);
+        let mut variables = others.map(String::as_str).chain(["AWS_ACCESS_KEY_ID"]);
+        let from_variables = asked.is_none() && variables.any(|name| self.variable(name).is_some());
         let named = asked.or_else(|| self.first_of(["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]));
         let name = named.as_deref().unwrap_or("default");
 
