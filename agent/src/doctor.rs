@@ -8,7 +8,13 @@ use keyfence_capture::{BTF_PATH, Capture};
 use keyfence_cli::output::{Tone, paint, say};
 use keyfence_daemon::Config;
 use keyfence_sandbox::{cgroup::Hierarchy, sys, trust};
-use nix::{sys::utsname::uname, unistd::Uid};
+use nix::{
+    sys::{
+        fanotify::{EventFFlags, Fanotify, InitFlags},
+        utsname::uname,
+    },
+    unistd::Uid,
+};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 
@@ -52,6 +58,11 @@ pub fn run(paths: &Paths) -> ExitCode {
             "config",
             config.map(|_| paths.config.display().to_string()),
             "mend or remove the file",
+        ),
+        want(
+            "guard",
+            guard(),
+            "load the `fuse` module, on a kernel with CONFIG_FANOTIFY_ACCESS_PERMISSIONS; or use --no-guard",
         ),
         want("CA roots", roots(), "install the ca-certificates package"),
         want(
@@ -107,6 +118,14 @@ fn ebpf() -> Result<String> {
     }
     Capture::load()?;
     Ok("the programs pass the verifier".to_owned())
+}
+
+fn guard() -> Result<String> {
+    ensure!(Uid::effective().is_root(), "only root can try what the guard needs");
+    std::fs::File::open("/dev/fuse").context("cannot open /dev/fuse")?;
+    Fanotify::init(InitFlags::FAN_CLASS_CONTENT, EventFFlags::O_RDONLY)
+        .context("cannot use fanotify")?;
+    Ok("FUSE and fanotify".to_owned())
 }
 
 fn roots() -> Result<String> {

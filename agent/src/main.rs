@@ -62,7 +62,7 @@ enum Command {
 fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
     if arguments.get(1).is_some_and(|first| first.as_bytes() == INIT_ARGUMENT.to_bytes()) {
-        return init::main();
+        return init::main(keyfence_guard::stand_guard);
     }
     if arguments.get(1).is_some_and(|first| first == keyfence_cli::COPY_ARGUMENT) {
         return keyfence_cli::copy_input();

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use keyfence_policy::{Layers, Links, Policy, Update, drafts::Draft, prove};
 use keyfence_provider::{DevicePrompt, ProviderSummary, RouteSummary};
-use keyfence_sandbox::{Container, Grant, User, cgroup::Limits};
+use keyfence_sandbox::{Container, Grant, Guard, User, cgroup::Limits};
 use serde::{Deserialize, Serialize};
 
 pub use crate::{
@@ -195,6 +195,8 @@ pub struct NewSandbox {
     pub debuggers: bool,
     /// A provider that is attached with no level, now or later, gets its profile's `run_level`.
     pub run_levels: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub guard: Option<Guard>,
 }
 
 /// A question for a sandbox's keeper, which its answer names by number.

@@ -43,6 +43,12 @@ pub enum Command {
     Init(project::init::Init),
     /// Show what this project's keyfence.yaml grants, and let it count
     Trust(project::trust::Trust),
+    /// Show what the last run changed in this project
+    Changes(project::history::Changes),
+    /// Put this project back as it was before the last run
+    Undo(project::history::Undo),
+    /// Let in the files that were set aside because your tools would run them
+    Accept(project::history::Accept),
     /// List and clear the homes that are kept for projects
     #[command(subcommand)]
     Home(project::homes::Command),
@@ -83,6 +89,9 @@ impl Command {
             Self::Run(run) => return run.run(client).map(Into::into),
             Self::Init(init) => init.run(client)?,
             Self::Trust(trust) => trust.run(client)?,
+            Self::Changes(changes) => changes.run(client)?,
+            Self::Undo(undo) => return undo.run(client),
+            Self::Accept(accept) => accept.run(client)?,
             Self::Home(command) => command.run(client)?,
             Self::Sandbox(command) => return command.run(client),
             Self::Provider(command) => command.run(client)?,

@@ -11,8 +11,8 @@ use keyfence_api::{
     Registered,
 };
 use keyfence_provider::{
-    CreateReport, Profile, ProfileSummary, ProviderSummary, RefreshStatus, profile::builtin,
-    split_level,
+    CreateReport, Inputs, Profile, ProfileSummary, ProviderSummary, RefreshStatus,
+    profile::builtin, split_level,
 };
 
 use super::{
@@ -294,6 +294,29 @@ fn create(
     no_verify: bool,
 ) -> Result<CreateReport> {
     let (inputs, login) = sources.gather(client, name, &profile(client, kind)?, None)?;
+    create_from(client, (name, kind), &inputs, login, no_verify)
+}
+
+/// A service that is down says nothing about the key, and should not stop the work.
+pub fn create_even_unverified(
+    client: &Client,
+    name: &str,
+    kind: &str,
+    inputs: &Inputs,
+) -> Result<CreateReport> {
+    let create = |no_verify| create_from(client, (name, kind), inputs, None, no_verify);
+    create(false).or_else(|error| {
+        if code_of(&error) == Some("unverifiable") { create(true) } else { Err(error) }
+    })
+}
+
+fn create_from(
+    client: &Client,
+    (name, kind): (&str, &str),
+    inputs: &Inputs,
+    login: Option<String>,
+    no_verify: bool,
+) -> Result<CreateReport> {
     let new = NewProvider {
         name: name.to_owned(),
         kind: kind.to_owned(),

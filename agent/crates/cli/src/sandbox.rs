@@ -55,6 +55,8 @@ pub enum Command {
     /// Use your keys for a sandbox, until it ends. `run` and `create` start this
     #[command(hide = true)]
     KeepKeys { sandbox: String, setup: String },
+    #[command(hide = true)]
+    Attend(launch::guard::Attend),
 }
 
 #[derive(clap::Args)]
@@ -97,12 +99,13 @@ impl Command {
             Self::Delete { sandboxes } => {
                 let unnamed = sandboxes.is_empty().then_some(None);
                 for name in sandboxes.into_iter().map(Some).chain(unnamed) {
-                    say!(
-                        "Deleted sandbox '{}'",
-                        client.delete::<Ended>(&client.sandbox_route(name)?)?.name
-                    );
+                    let route = client.sandbox_route(name)?;
+                    let sandbox = client.get::<Sandbox>(&route);
+                    say!("Deleted sandbox '{}'", client.delete::<Ended>(&route)?.name);
+                    sandbox.iter().try_for_each(launch::guard::after_deleting)?;
                 }
             }
+            Self::Attend(attend) => attend.run(client)?,
             Self::Upload(copy) => copy.run(client, transfer::upload)?,
             Self::Download(copy) => copy.run(client, transfer::download)?,
             Self::KeepKeys { sandbox, setup } => keeper::serve(client, &sandbox, &setup)?,

@@ -25,5 +25,5 @@ pub mod walk;
 
 pub use error::{Context, Error, Result};
 pub use rootfs::{HOME, is_own};
-pub use spec::{Access, Container, Grant, Need, Plan, Spec, User};
+pub use spec::{Access, Checkout, Container, Grant, Guard, Need, Placeholders, Plan, Spec, User};
 pub use walk::resolve_unplanted;

@@ -1,6 +1,6 @@
 //! What a sandbox is to be made of.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,72 @@ pub struct Plan {
     pub host_ports: Vec<u16>,
     /// Whether its processes may trace each other.
     pub debuggers: bool,
+    pub guard: Option<Guard>,
+    /// For the guard to put in place of the secrets that providers hold.
+    pub placeholders: Placeholders,
+}
+
+/// What to protect in a project. All paths are real, and those that the sandbox cannot see are passed over.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Guard {
+    pub project: PathBuf,
+    /// Files and folders that cannot be read.
+    pub secrets: Vec<PathBuf>,
+    /// Further patterns for secrets that appear later, as in a `.gitignore`.
+    pub patterns: Vec<String>,
+    /// Files that match a pattern, and are no secret.
+    pub public: Vec<PathBuf>,
+    /// Folders in which the host may write a new secret.
+    pub watched: Vec<PathBuf>,
+    pub checkouts: Vec<Checkout>,
+    /// Submodules that are not checked out.
+    pub vacant: Vec<PathBuf>,
+    /// Files and links that git follows on the host. They cannot be changed.
+    pub frozen: Vec<PathBuf>,
+}
+
+/// A working tree, with its repository's folders.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Checkout {
+    pub top: PathBuf,
+    /// With its `HEAD` and index.
+    pub own: PathBuf,
+    /// With the objects and refs. It is `own`, unless the checkout is a linked worktree.
+    pub common: PathBuf,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Placeholders {
+    salt: String,
+    by_digest: BTreeMap<String, String>,
+    by_variable: BTreeMap<String, String>,
+}
+
+impl Placeholders {
+    pub fn new(salt: String) -> Self {
+        Self { salt, ..Self::default() }
+    }
+
+    /// Keeps only a salted digest of the secret.
+    pub fn add(&mut self, variable: &str, secret: Option<&str>, placeholder: String) {
+        if let Some(secret) = secret {
+            self.by_digest.entry(self.digest(secret)).or_insert_with(|| placeholder.clone());
+        }
+        self.by_variable.entry(variable.to_owned()).or_insert(placeholder);
+    }
+
+    /// The one for this secret, or else for a variable of this name.
+    pub fn find(&self, variable: &str, secret: &str) -> Option<&str> {
+        let held = self.by_digest.get(&self.digest(secret));
+        held.or_else(|| self.by_variable.get(variable)).map(String::as_str)
+    }
+
+    fn digest(&self, secret: &str) -> String {
+        let salted = [self.salt.as_bytes(), secret.as_bytes()].concat();
+        boring::base64::encode_block(&boring::sha::sha256(&salted))
+    }
 }
 
 /// A plan, with what only root may decide.
@@ -85,8 +151,10 @@ pub struct Grant {
 }
 
 /// What happens when a granted path is missing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Need {
+    /// Nothing, and it is not searched for sockets: there are many of these, and none was asked for.
+    Offered,
     /// Nothing.
     Optional,
     /// The user is told.

@@ -81,6 +81,20 @@ pub fn close_inherited() {
     unsafe { libc::syscall(libc::SYS_close_range, 3, !0_u32, 0) };
 }
 
+/// The same but for `kept`, in a child that leaves by `exit` and uses no other.
+pub(crate) fn close_all_but(kept: &[BorrowedFd]) {
+    let mut kept = Vec::from_iter(kept.iter().map(|fd| fd.as_raw_fd() as u32));
+    kept.sort_unstable();
+    let mut first = 3;
+    for next in kept.into_iter().chain([u32::MAX]) {
+        if first < next {
+            // SAFETY: see above; none of them is used again.
+            unsafe { libc::syscall(libc::SYS_close_range, first, next - 1, 0) };
+        }
+        first = first.max(next.saturating_add(1));
+    }
+}
+
 /// Adds `MOUNT_ATTR_*` flags to a mount, and with `recursive` to those beneath it.
 pub(crate) fn restrict_mount(mount: BorrowedFd, flags: u64, recursive: bool) -> io::Result<()> {
     change_mount(mount, flags, 0, recursive)

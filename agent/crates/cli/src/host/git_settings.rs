@@ -120,6 +120,16 @@ pub fn add(
     Ok(())
 }
 
+/// The user's global ignore rules, and their global folder of hooks.
+pub fn excludes_and_hooks(repository: Option<&Repository>) -> (Vec<u8>, Option<PathBuf>) {
+    let home = person::own_home();
+    let settings = settings_folder(&home);
+    let theirs = read(&home, repository).unwrap_or_default();
+    let path = |key| Some(expand_home(&theirs.string(key)?.to_string(), &home));
+    let excludes = path("core.excludesFile").unwrap_or_else(|| settings.join("ignore"));
+    (small_file(&excludes).unwrap_or_default(), path("core.hooksPath"))
+}
+
 fn settings_folder(home: &Path) -> PathBuf {
     let named = person::variable("XDG_CONFIG_HOME").map(PathBuf::from);
     named.filter(|path| path.is_absolute()).unwrap_or_else(|| home.join(".config")).join("git")

@@ -27,13 +27,7 @@ pub struct KeptHome {
 impl KeptHome {
     /// `user` is the sandbox's.
     pub fn of(project: &Path, user: u32) -> Self {
-        let key = [project.as_os_str().as_encoded_bytes(), &user.to_be_bytes()].concat();
-        let [a, b, c, d, e, f, g, h, ..] = boring::sha::sha256(&key);
-        let name = format!(
-            "{}-{:016x}",
-            short_name(project),
-            u64::from_be_bytes([a, b, c, d, e, f, g, h])
-        );
+        let name = unique_name(project, &user.to_be_bytes());
         Self { project: project.to_owned(), folder: person::own_home().join(FOLDER).join(name) }
     }
 
@@ -105,6 +99,13 @@ impl KeptHome {
             }
         }
     }
+}
+
+/// The name of a folder that is kept for this project, and for `more`.
+pub fn unique_name(project: &Path, more: &[u8]) -> String {
+    let key = [project.as_os_str().as_encoded_bytes(), more].concat();
+    let [a, b, c, d, e, f, g, h, ..] = boring::sha::sha256(&key);
+    format!("{}-{:016x}", short_name(project), u64::from_be_bytes([a, b, c, d, e, f, g, h]))
 }
 
 /// A project's name, made fit for a folder or a sandbox.

@@ -4,6 +4,7 @@ mod branches;
 mod browser;
 mod commands;
 mod git_rules;
+pub mod guard;
 mod hints;
 mod learned;
 mod options;
@@ -18,7 +19,7 @@ use std::{
     path::{self, Path},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use keyfence_api::{Ended, GIT_ENTRY, Launched, NewSandbox, Sandbox};
 use keyfence_policy::Policy;
 use keyfence_sandbox::{
@@ -32,7 +33,7 @@ pub use self::{
     place::Place,
     values::Ports,
 };
-use self::{hints::Hints, ports::Forward};
+use self::{guard::Guarded, hints::Hints, ports::Forward};
 use crate::{
     client::{Client, code_of},
     host::{Sharing, homes::short_name, person, terminal},
@@ -77,6 +78,8 @@ impl Launch {
         if policy.as_ref().is_some_and(|policy| policy.network.contains_key(GIT_ENTRY)) {
             bail!("the entry `{GIT_ENTRY}` is made from --push; give the policy's another name");
         }
+        let has_patterns = !options.hide.is_empty() && options.guard.is_none() && !options.no_guard;
+        ensure!(!has_patterns, "--hide does nothing without --guard");
         Ok(Self {
             options,
             policy,
@@ -99,7 +102,9 @@ impl Launch {
         if self.manner.dry_run {
             let added = gather()?.added;
             added.notices.iter().for_each(notice);
-            return preview::print(&self, &added).map(|()| 0);
+            let guard =
+                self.options.is_guarded().then(|| Guarded::preview(&self.place, &self.options));
+            return preview::print(&self, &added, guard.transpose()?).map(|()| 0);
         }
         self.manner.learn.as_deref().map(learned::check_writable).transpose()?;
         let forwards =
@@ -108,7 +113,7 @@ impl Launch {
         remotes.note(client, &written)?;
         let mut sharing = gather()?;
         self.make_home(&exposed)?;
-        let launched = self.start(client, self.request(&sharing.added))?;
+        let (launched, mut guarded) = self.start_guarded(client, self.request(&sharing.added))?;
         for (path, text) in launched.providers.iter().flat_map(|provider| &provider.files) {
             sharing
                 .added
@@ -118,13 +123,17 @@ impl Launch {
         keeper::start(&launched, self.place.repository.as_ref(), &exposed);
 
         let sandbox = launched.sandbox;
-        let Some(outcome) = self.attend(&sandbox, &sharing, forwards).transpose() else {
+        guarded.as_ref().inspect(|guarded| guarded.announce(self.manner.quiet));
+        let Some(outcome) = self.attend(&sandbox, &sharing, forwards, guarded.as_mut()).transpose()
+        else {
+            guarded.map(|guarded| guarded.detach(&sandbox)).transpose()?;
             say!("{}", sandbox.name);
             return Ok(0);
         };
         // This returns once nothing is left of the sandbox. With no agent, the next one cleans up.
         let ended =
             client.clone().never_starting().delete::<Ended>(&format!("/sandboxes/{}", sandbox.id));
+        guarded.map(|guarded| guarded.finish(self.manner.quiet)).transpose()?;
         let end = outcome?;
         self.sum_up(&sandbox, &sharing, &end, ended.as_ref().ok())?;
         if let Some(file) = &self.manner.learn {
@@ -135,6 +144,24 @@ impl Launch {
             )?;
         }
         Ok(end.pass_on())
+    }
+
+    fn start_guarded(
+        &self,
+        client: &Client,
+        mut request: NewSandbox,
+    ) -> Result<(Launched, Option<Guarded>)> {
+        if !self.options.is_guarded() {
+            return Ok((self.start(client, request)?, None));
+        }
+        let mut guarded =
+            Guarded::begin(client, &self.place, &self.options, request.command.clone())?;
+        let launched = guarded.orders().and_then(|orders| {
+            request.guard = Some(orders);
+            self.start(client, request)
+        });
+        guarded.assign(launched.as_ref().ok().map(|launched| &launched.sandbox))?;
+        Ok((launched?, Some(guarded)))
     }
 
     fn start(&self, client: &Client, mut request: NewSandbox) -> Result<Launched> {
@@ -187,7 +214,9 @@ impl Launch {
         sandbox: &Sandbox,
         sharing: &Sharing,
         forwards: Vec<Forward>,
+        guarded: Option<&mut Guarded>,
     ) -> Result<Option<End>> {
+        guarded.map(|guarded| guarded.listen(sandbox)).transpose()?;
         let files = [sharing.added.files.clone(), self.profile(sandbox)].concat();
         if !files.is_empty() {
             session::furnish(&sandbox.socket, files)?.iter().for_each(notice);

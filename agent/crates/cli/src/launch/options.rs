@@ -65,6 +65,19 @@ pub struct Options {
     /// Let its processes trace each other. Any of them can then act as any binary
     #[arg(long)]
     pub debuggers: bool,
+    /// Hide the project's secrets, keep what it writes from running on the host, and allow an undo. `run` does
+    #[arg(long, num_args = 0, default_missing_value = "true", overrides_with = "no_guard")]
+    pub guard: Option<bool>,
+    /// Do without the guard
+    #[arg(long)]
+    #[serde(skip)]
+    pub no_guard: bool,
+    /// More secret files for the guard to hide, as in a .gitignore
+    #[arg(long, value_name = "PATTERN")]
+    pub hide: Vec<String>,
+    /// Files that the guard is not to hide
+    #[arg(long, value_name = "PATTERN")]
+    pub reveal: Vec<String>,
     /// Parts of your set-up to bring along. `run` has them all
     #[arg(long, value_enum, value_delimiter = ',', value_name = "PART")]
     pub with: Vec<Part>,
@@ -143,6 +156,10 @@ impl Options {
         !self.push.is_empty() || !self.force_push.is_empty()
     }
 
+    pub fn is_guarded(&self) -> bool {
+        self.guard == Some(true) && !self.no_guard
+    }
+
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         (self.read.iter_mut().chain(&mut self.write)).chain(&mut self.home).chain(&mut self.policy)
     }
@@ -169,6 +186,10 @@ impl Options {
             push: both(base.push, self.push),
             force_push: both(base.force_push, self.force_push),
             debuggers: self.debuggers || base.debuggers,
+            guard: self.guard.or(base.guard),
+            no_guard: self.no_guard,
+            hide: both(base.hide, self.hide),
+            reveal: both(base.reveal, self.reveal),
             without: both(still_without.collect(), self.without),
             with: both(base.with, self.with),
             memory: self.memory.or(base.memory),
@@ -201,6 +222,8 @@ impl Options {
             ("--publish", each(&self.publish)),
             ("--push", each(&self.push)),
             ("--force-push", each(&self.force_push)),
+            ("--hide", each(&self.hide)),
+            ("--reveal", each(&self.reveal)),
             ("--memory", each(self.memory)),
             ("--pids", each(self.pids)),
             ("--prove", each(self.prove.iter().map(word))),
@@ -208,7 +231,14 @@ impl Options {
         let valued = valued
             .into_iter()
             .flat_map(|(flag, values)| values.into_iter().map(move |value| (flag, Some(value))));
-        valued.chain(self.debuggers.then_some(("--debuggers", None))).collect()
+        let switches = [
+            ("--debuggers", self.debuggers),
+            ("--guard", self.is_guarded()),
+            ("--no-guard", self.no_guard || self.guard == Some(false)),
+        ];
+        valued
+            .chain(switches.into_iter().filter(|(_, is_on)| *is_on).map(|(flag, _)| (flag, None)))
+            .collect()
     }
 }
 

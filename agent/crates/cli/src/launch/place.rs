@@ -19,7 +19,11 @@ pub struct Place {
 
 impl Place {
     pub fn here() -> Result<Self> {
-        let workdir = env::current_dir().context("cannot find the working directory")?;
+        Self::at(env::current_dir().context("cannot find the working directory")?)
+    }
+
+    /// From a real path.
+    pub fn at(workdir: PathBuf) -> Result<Self> {
         let workdir_owner = workdir.metadata()?.uid();
         let mut place = Self {
             project: workdir.clone(),

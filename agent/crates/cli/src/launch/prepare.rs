@@ -196,6 +196,7 @@ impl Launch {
             host_ports: options.host_ports.iter().map(|port| port.get()).collect(),
             debuggers: options.debuggers,
             run_levels: options.has(Part::Levels),
+            guard: None,
         }
     }
 }

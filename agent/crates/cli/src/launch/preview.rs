@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use keyfence_sandbox::Guard;
 use serde::Serialize;
 
 use super::Launch;
@@ -17,12 +18,14 @@ struct Preview {
     write: Vec<PathBuf>,
     read: Vec<PathBuf>,
     omitted: Vec<PathBuf>,
+    /// The secrets that the guard covers.
+    hidden: Vec<String>,
     environment: Vec<String>,
     /// What is written inside the sandbox before its command starts.
     files: Vec<PathBuf>,
 }
 
-pub fn print(launch: &Launch, added: &Additions) -> Result<()> {
+pub fn print(launch: &Launch, added: &Additions, guard: Option<Guard>) -> Result<()> {
     let (options, manner) = (&launch.options, &launch.manner);
     let learn = manner.learn.as_ref().map(|file| ("--learn", Some(file.display().to_string())));
     let switches = [("--detach", manner.detach), ("--quiet", manner.quiet)];
@@ -50,6 +53,11 @@ pub fn print(launch: &Launch, added: &Additions) -> Result<()> {
         write,
         read: [options.read.as_slice(), &added.read].concat(),
         omitted: added.omitted.iter().cloned().collect(),
+        hidden: guard
+            .iter()
+            .flat_map(|guard| &guard.secrets)
+            .map(|path| path.display().to_string())
+            .collect(),
         environment: set.chain(options.env.iter().map(ToString::to_string)).collect(),
         files: added.files.iter().map(|file| file.path.clone()).collect(),
     };
@@ -65,6 +73,7 @@ fn text(preview: &Preview) -> String {
         ("Its home is kept in:", paths(preview.home.as_slice())),
         ("Beside what its policy grants, it can read:", paths(&preview.read)),
         ("Left out of that:", paths(&preview.omitted)),
+        ("The guard hides:", preview.hidden.clone()),
         ("Its variables include:", preview.environment.clone()),
         ("Written inside it:", paths(&preview.files)),
     ];

@@ -153,6 +153,12 @@ fn grant(flag: &str, value: &str, private: &Private) -> Option<String> {
         "--debuggers" => {
             "trace its own processes, so that any of them can act as any binary".to_owned()
         }
+        "--guard" => "run under the guard".to_owned(),
+        "--no-guard" => {
+            "run WITHOUT THE GUARD: read the project's secrets, and plant git hooks".to_owned()
+        }
+        "--hide" => format!("hide the files {value}"),
+        "--reveal" => format!("READ the secret files {value}"),
         "--user" => format!("run as the user {value}"),
         _ => format!("have {flag} {value}"),
     })

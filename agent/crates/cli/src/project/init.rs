@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use super::{
     file::{NAME, ProjectFile},
-    project_here,
+    keys, project_here,
     registries::{Found, Registries},
 };
 use crate::{
@@ -41,7 +41,7 @@ const EXAMPLES: &str = "
 
 #[derive(Args)]
 pub struct Init {
-    /// Write the file and trust it, without asking
+    /// Write the file and trust it, and make providers from the keys in dotenv files, without asking
     #[arg(long, short)]
     yes: bool,
 }
@@ -71,7 +71,7 @@ impl Init {
             "{} exists; edit it, and run `keyfence trust`",
             path.display()
         );
-        let proposal = Proposal::new(client, &place)?;
+        let proposal = Proposal::new(client, &place, &keys::offer(client, &place, self.yes)?)?;
         say!("{}", proposal.file.describe(client)?);
         let asks = !self.yes && is_interactive();
         ensure!(!asks || confirm("Write it and trust it?", true)?, "nothing was written");
@@ -87,7 +87,8 @@ impl Init {
 }
 
 impl Proposal {
-    pub fn new(client: &Client, place: &Place) -> Result<Self> {
+    /// `of_keys` are the types and names of the providers that hold the project's own keys.
+    pub fn new(client: &Client, place: &Place, of_keys: &[(String, String)]) -> Result<Self> {
         let known: Known = embedded(include_str!("../../data/projects.yaml"))?;
         let (wanted, registries) = person::with_their_rights(|| {
             let files = known.files_in(&place.project);
@@ -95,8 +96,12 @@ impl Proposal {
             Ok((known.providers_for(place, &files), BTreeMap::from_iter(found)))
         })?;
         let stored: Vec<ProviderSummary> = client.get("/providers")?;
-        let mut lines = Vec::new();
-        for (kind, reason) in wanted {
+        let mut lines = Vec::from_iter(
+            of_keys.iter().map(|(_, name)| format!("  - {name:8} # for the key in the project\n")),
+        );
+        for (kind, reason) in
+            wanted.into_iter().filter(|(kind, _)| !of_keys.iter().any(|(other, _)| other == kind))
+        {
             let found = registries.get(kind).filter(|found| !found.private.is_empty());
             lines.extend(found.iter().flat_map(|found| private_lines(kind, found, &stored)));
             if found.is_some_and(Found::has_mirror) {

@@ -2,8 +2,10 @@
 
 mod agent;
 mod file;
+pub mod history;
 pub mod homes;
 pub mod init;
+mod keys;
 mod providers;
 mod registries;
 pub mod run;

@@ -48,6 +48,7 @@ impl Run {
 
         let mut options = options.over(of_project);
         options.with = Part::value_variants().to_vec();
+        options.guard.get_or_insert(true);
         if let Some(program) = command.first() {
             let chosen =
                 agent::provider_for(client, program.as_ref(), &options.providers, !manner.dry_run)?;
@@ -101,7 +102,7 @@ impl Run {
 }
 
 fn offer(client: &Client, place: &Place) -> Result<Option<ProjectFile>> {
-    let proposal = Proposal::new(client, place)?;
+    let proposal = Proposal::new(client, place, &[])?;
     if proposal.file.options.providers.is_empty() {
         return Ok(None);
     }

@@ -67,12 +67,9 @@ impl Agent {
         record.entries.extend(plan::host_ports(&new.host_ports)?);
 
         let search_path = plan::search_path(&new, &record.owner_home);
-        let of_providers = self
-            .context(&record)?
-            .layers(&record)
-            .providers
-            .into_values()
-            .flat_map(|entry| entry.binaries);
+        let context = self.context(&record)?;
+        let of_providers =
+            context.layers(&record).providers.into_values().flat_map(|entry| entry.binaries);
         let command = new.command.first().map(|name| {
             if name.contains('/') {
                 new.workdir.join(name).display().to_string()
@@ -100,6 +97,10 @@ impl Agent {
             written: written.into_iter().collect(),
             host_ports: new.host_ports,
             debuggers: new.debuggers,
+            placeholders: (new.guard.as_ref())
+                .map(|_| plan::placeholders(&record.id, &context.providers))
+                .unwrap_or_default(),
+            guard: new.guard,
         };
         let request = Request::Launch {
             id: record.id.clone(),

@@ -1,14 +1,19 @@
 //! Works out what a new sandbox is made of: its user, its paths and its environment.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use keyfence_api::{Environment, NewSandbox};
 use keyfence_policy::{Compatibility, Entries, HOST_GATEWAY, Policy, Process};
+use keyfence_provider::{LiveProvider, Secret};
 use keyfence_sandbox::{
-    Access, Grant, HOME, Need, User,
+    Access, Grant, HOME, Need, Placeholders, User,
     accounts::{self, NOBODY},
     is_own, trust,
 };
+use keyfence_warden::SandboxId;
 use serde_json::json;
 
 use crate::{
@@ -96,7 +101,7 @@ impl Agent {
         grants.extend(offered.map(|path| Grant {
             path,
             access: Access::Read,
-            need: Need::Optional,
+            need: Need::Offered,
         }));
 
         let workdir = &new.workdir;
@@ -228,6 +233,17 @@ pub fn host_ports(ports: &[u16]) -> Result<Entries> {
     let endpoints = ports.iter().map(|port| json!({ "host": HOST_GATEWAY, "port": port }));
     let entry = json!({ "endpoints": Vec::from_iter(endpoints), "binaries": ["/**"] });
     serde_json::from_value(json!({ HOST_PORTS_ENTRY: entry })).map_err(Failure::invalid)
+}
+
+/// What the guard writes into dotenv files for the secrets of these providers.
+pub fn placeholders(id: &SandboxId, providers: &[Arc<LiveProvider>]) -> Placeholders {
+    let mut placeholders = Placeholders::new(id.to_string());
+    for provider in providers {
+        provider.each_placeholder(|variable, secret, placeholder| {
+            placeholders.add(variable, secret.map(Secret::expose), placeholder);
+        });
+    }
+    placeholders
 }
 
 /// The caller's `PATH`, then the places that sudo drops from it and that every system has.

@@ -115,16 +115,25 @@ impl LiveProvider {
 
     /// The variables that it sets in a sandbox: placeholders, then the profile's plain ones.
     pub fn environment(&self) -> Vec<(String, String)> {
-        let (current, profile) = (self.current(), self.profile());
-        let credentials = profile.credentials.iter().enumerate();
-        let supplied = credentials.filter(|(index, _)| current.provider.supplies(*index));
-        let placeholders = supplied.flat_map(|(_, credential)| {
-            credential.env_vars.iter().map(|name| (name.clone(), credential.placeholder_for(name)))
+        let (profile, mut placeholders) = (self.profile(), Vec::new());
+        self.each_placeholder(|name, _, placeholder| {
+            placeholders.push((name.to_owned(), placeholder));
         });
         let files = profile.files.iter().filter_map(|file| {
             Some((file.env_var.clone()?, file.place(self.name()).display().to_string()))
         });
-        placeholders.chain(profile.env.clone()).chain(files).collect()
+        placeholders.into_iter().chain(profile.env.clone()).chain(files).collect()
+    }
+
+    /// Shows each variable of its credentials, with the secret if there is one now, and its placeholder.
+    pub fn each_placeholder(&self, mut each: impl FnMut(&str, Option<&Secret>, String)) {
+        let provider = &self.current().provider;
+        let all = provider.credentials().enumerate();
+        for (_, (credential, state)) in all.filter(|(index, _)| provider.supplies(*index)) {
+            for name in &credential.env_vars {
+                each(name, state.value.as_ref(), credential.placeholder_for(name));
+            }
+        }
     }
 
     /// Host files from which its tokens could be obtained: a login file, a workload's token.

@@ -15,6 +15,24 @@ use crate::{Context, Error, Result, User};
 /// Becomes `user` with no capabilities and no way to gain any. The process also becomes impossible
 /// to dump or to inspect, even for others of the same user.
 pub fn become_user(user: &User) -> Result<()> {
+    act_as(user, user.uid)
+}
+
+/// The same, but that user's other processes cannot even signal this one.
+pub(crate) fn become_stand_in(user: &User) -> Result<()> {
+    /// The highest valid id, which belongs to no account.
+    const NO_ONE: u32 = u32::MAX - 1;
+    act_as(user, NO_ONE)
+}
+
+/// Keeps of root's powers only the one that mounting needs.
+pub(crate) fn keep_only_mounting() -> io::Result<()> {
+    let (one, none) = (CapabilitySet::SYS_ADMIN, CapabilitySet::empty());
+    set_capabilities(None, CapabilitySets { effective: one, permitted: one, inheritable: none })?;
+    Ok(prctl::set_no_new_privs()?)
+}
+
+fn act_as(user: &User, real: u32) -> Result<()> {
     let switch = || -> io::Result<()> {
         for bit in 0..u64::BITS {
             match remove_capability_from_bounding_set(CapabilitySet::from_bits_retain(1 << bit)) {
@@ -26,7 +44,7 @@ pub fn become_user(user: &User) -> Result<()> {
         let (uid, gid) = (Uid::from_raw(user.uid), Gid::from_raw(user.gid));
         setgroups(&groups(user))?;
         setresgid(gid, gid, gid)?;
-        setresuid(uid, uid, uid)?;
+        setresuid(real.into(), uid, real.into())?;
         let none = CapabilitySet::empty();
         set_capabilities(
             None,

@@ -3,6 +3,7 @@
 mod command;
 mod examine;
 mod furnish;
+pub mod guard;
 mod serve;
 pub mod transfer;
 
@@ -23,7 +24,10 @@ use nix::{
     unistd::{AccessFlags, access, sethostname},
 };
 
-use self::examine::Files;
+use self::{
+    examine::Files,
+    guard::{Running, Sentry},
+};
 pub use crate::pattern::through_env;
 use crate::{
     Container, Context, Error, Result, Spec,
@@ -34,14 +38,14 @@ use crate::{
 };
 
 /// Runs in a process that [`launch`](crate::launch) started.
-pub fn main() -> ExitCode {
-    match run() {
+pub fn main(sentry: Sentry) -> ExitCode {
+    match run(sentry) {
         Ok(()) => ExitCode::SUCCESS,
         Err(_) => ExitCode::FAILURE,
     }
 }
 
-fn run() -> io::Result<()> {
+fn run(sentry: Sentry) -> io::Result<()> {
     nix::sys::prctl::set_name(c"keyfence-init")?;
     let launcher = Channel::from(io::stdin().as_fd().try_clone_to_owned()?);
     nix::unistd::dup2_stdin(io::stdout())?;
@@ -50,8 +54,9 @@ fn run() -> io::Result<()> {
     let mut next = || fds.next().ok_or(io::ErrorKind::InvalidInput);
     let listener = UnixListener::from(next()?);
 
+    let mut guard = Running::default();
     let (outcome, container, files) = match orders {
-        Orders::Build(spec) => (build(&spec), None, Files::default()),
+        Orders::Build(spec) => (build(&spec, sentry, &mut guard), None, Files::default()),
         Orders::Accompany(container) => {
             let pidfd = next()?;
             (accompany(&container, &pidfd), Some(pidfd), Files::of_container(container))
@@ -60,17 +65,21 @@ fn run() -> io::Result<()> {
     launcher.send(&outcome)?;
     drop(launcher);
     outcome.map_err(io::Error::other)?;
-    serve::serve(listener, &files, container, fds.collect())
+    serve::serve(listener, &files, container, &guard.processes, fds.chain(guard.events).collect())
 }
 
-fn build(spec: &Spec) -> Outcome {
+fn build(spec: &Spec, sentry: Sentry, running: &mut Running) -> Outcome {
     if spec.plan.user.uid == 0 || spec.plan.user.gid == 0 || spec.plan.user.groups.contains(&0) {
         return Err(Error::new("a sandbox never runs as user or group 0"));
     }
     check_capture(spec.canary)?;
     umask(Mode::from_bits_truncate(0o022));
     sethostname(&spec.plan.hostname).doing("set the host name")?;
+    let fuse = spec.plan.guard.as_ref().map(guard::open_fuse).transpose()?.flatten();
     let rootfs::Root { rules, mut ready } = rootfs::build(spec)?;
+    if let Some(guard) = &spec.plan.guard {
+        *running = guard::start(guard, &spec.plan, fuse, sentry)?;
+    }
     let workdir = spec.plan.workdir.display();
     std::env::set_current_dir(&spec.plan.workdir).doing(format_args!("enter {workdir}"))?;
 

@@ -13,7 +13,7 @@ use std::{
 use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
-        signal::{SigSet, Signal},
+        signal::{SigSet, Signal, kill},
         signalfd::{SfdFlags, SignalFd},
     },
     unistd::Pid,
@@ -31,11 +31,13 @@ use crate::{
 /// A sandbox whose creator died before starting its command ends after this long.
 const WAIT_FOR_COMMAND: Duration = Duration::from_secs(60);
 
-/// Serves until the main command ends or, beside a container, until the container does.
+/// Serves until the main command ends or, beside a container, until the container does. Nothing
+/// runs on without the `vital` processes.
 pub fn serve(
     listener: UnixListener,
     files: &Files,
     container: Option<OwnedFd>,
+    vital: &[Pid],
     anchors: Vec<OwnedFd>,
 ) -> io::Result<()> {
     let mask = SigSet::from(Signal::SIGCHLD);
@@ -68,6 +70,10 @@ pub fn serve(
                 while let Ok(Some((ended, _))) = wait(WaitOptions::NOHANG) {
                     if Some(ended.as_raw_pid()) == main {
                         return Ok(());
+                    }
+                    if vital.contains(&Pid::from_raw(ended.as_raw_pid())) {
+                        // Our exit would do this too, but only after letting go of the anchors.
+                        return Ok(kill(Pid::from_raw(-1), Signal::SIGKILL)?);
                     }
                 }
             }

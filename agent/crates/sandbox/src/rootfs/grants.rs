@@ -98,15 +98,15 @@ impl Found {
     fn add_grants(&mut self, spec: &Spec, notices: &mut Vec<String>) -> Result<()> {
         let mut missing = Vec::new();
         for grant in &spec.plan.grants {
-            let path = grant.path.display();
+            let (path, is_optional) = (grant.path.display(), grant.need <= Need::Optional);
             let real = match walk(&grant.path).map(|found| found.unplanted(&spec.plan.written)) {
-                Ok(Err(_)) if grant.need == Need::Optional => continue,
+                Ok(Err(_)) if is_optional => continue,
                 Ok(Err(error)) => return Err(Error::new(format!("cannot grant {path}: {error}"))),
                 Ok(Ok(found)) => self.note_links(found),
                 Err(error) => Err(error),
             };
             match real.and_then(|real| self.add_real(real, grant.access)) {
-                Ok(_) if grant.need == Need::Optional && grant.access == Access::Read => {}
+                Ok(_) if grant.need == Need::Offered => {}
                 Ok(real) => notices.extend(socket_in(&real).map(|socket| {
                     format!("the sandbox can connect to the host's socket {}", socket.display())
                 })),
@@ -116,7 +116,7 @@ impl Found {
                 {
                     return Err(Error::new(format!("cannot grant {path}: {error}")));
                 }
-                Err(_) if grant.need == Need::Optional => {}
+                Err(_) if is_optional => {}
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {
                     missing.push(path.to_string())
                 }

@@ -14,7 +14,10 @@ use std::{
 
 use rustix::mount::{MountPropagationFlags, mount_change};
 
-pub use self::etc::RESOLV_CONF;
+pub use self::{
+    etc::RESOLV_CONF,
+    tree::{bind, locate},
+};
 use self::{
     grants::Grants,
     tree::{Detached, Tree},
@@ -23,6 +26,9 @@ use crate::{Access, Context, Result, Spec, launch::Ready, trust, walk::walk};
 
 /// The sandbox's home folder.
 pub const HOME: &str = "/sandbox";
+
+/// Where the guard has its mounts. Only root can look in.
+pub const BACKSTAGE: &str = "/dev/.keyfence/guard";
 
 /// The folders for temporary files, which are on disk.
 const SCRATCH: [&str; 2] = ["/tmp", "/var/tmp"];
@@ -111,6 +117,9 @@ pub fn build(spec: &Spec) -> Result<Root> {
     for (path, place) in spec.plan.redirected.iter().filter(|(path, _)| path.is_absolute()) {
         // It fails only within a granted folder, which then shows what the host has.
         let _ = tree.link(path, &Path::new(HOME).join(place));
+    }
+    if spec.plan.guard.is_some() {
+        tree.mount_tmpfs(BACKSTAGE, "mode=0700")?;
     }
     tree.seal()?;
     Ok(Root { rules, ready })

@@ -36,10 +36,22 @@ const CLONE: OpenTreeFlags = OpenTreeFlags::OPEN_TREE_CLONE
     .union(OpenTreeFlags::OPEN_TREE_CLOEXEC)
     .union(OpenTreeFlags::AT_RECURSIVE);
 
+const BY_DESCRIPTOR: MoveMountFlags =
+    MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH.union(MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH);
+
 /// Opens a real path only to name it. A symlink swapped in since it was resolved is an error.
 pub fn locate(real: &Path) -> io::Result<File> {
     let flags = OFlags::PATH | OFlags::CLOEXEC;
     Ok(openat2(CWD, real, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?.into())
+}
+
+/// Shows `source`, and all that is mounted beneath it, at `target` too.
+pub fn bind(source: BorrowedFd, target: BorrowedFd, access: Access) -> io::Result<()> {
+    let mount = open_tree(source, "", CLONE | OpenTreeFlags::AT_EMPTY_PATH)?;
+    if access == Access::Read {
+        sys::restrict_mount(mount.as_fd(), libc::MOUNT_ATTR_RDONLY, true)?;
+    }
+    Ok(move_mount(mount, "", target, "", BY_DESCRIPTOR)?)
 }
 
 /// A copy of part of the mount tree, not yet attached anywhere.
@@ -277,9 +289,7 @@ impl Tree {
 }
 
 fn attach(mount: BorrowedFd, path: &Path) -> io::Result<()> {
-    let by_descriptor =
-        MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
-    Ok(move_mount(mount, "", locate(path)?, "", by_descriptor)?)
+    Ok(move_mount(mount, "", locate(path)?, "", BY_DESCRIPTOR)?)
 }
 
 /// Shows an entry of one folder in another. A mount keeps the flags of the one that it is copied from.

@@ -1,0 +1,274 @@
+//! The guard around a launch: a snapshot before it, and a review once the sandbox has gone.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+    process::Stdio,
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use jiff::{SignedDuration, Timestamp};
+use keyfence_api::Sandbox;
+use keyfence_guard::{
+    NOTES,
+    history::{Begun, History, Outcome, Run},
+    survey::Project,
+};
+use keyfence_sandbox::{Checkout, Guard, protocol::Request};
+
+use super::{Options, Place};
+use crate::{
+    client::Client,
+    host::{git_settings, homes::unique_name, is_project, person},
+    output::notice,
+    render::{changes::summary, some_of},
+    session::{self, background},
+};
+
+const FOLDER: &str = ".local/state/keyfence/history";
+/// A launch that has no sandbox after this long has died.
+const LAUNCH_TIME: SignedDuration = SignedDuration::from_mins(2);
+const NOTE_BYTES: u64 = 16 << 10;
+
+/// A project's history, which is read and written with its user's rights.
+pub struct Past {
+    history: History,
+    project: PathBuf,
+}
+
+/// A guarded run that has begun.
+pub struct Guarded {
+    past: Past,
+    begun: Begun,
+    notes: Option<File>,
+}
+
+/// What a detached run leaves behind to review it.
+#[derive(Args)]
+pub struct Attend {
+    project: PathBuf,
+    run: u64,
+    socket: PathBuf,
+}
+
+impl Past {
+    pub fn of(place: &Place, options: &Options) -> Result<Self> {
+        let top = place.project.clone();
+        let checkout = place.repository.as_ref().and_then(|repository| {
+            let (own, common) = (repository.git_folder()?, repository.common_folder().ok()?);
+            Some(Checkout { top: top.clone(), own: own.to_owned(), common: common.to_owned() })
+        });
+        let lifted = options.reveal.iter().map(|pattern| format!("!{pattern}"));
+        let patterns = options.hide.iter().cloned().chain(lifted).collect();
+        let folder = person::own_home().join(FOLDER).join(unique_name(&top, &[]));
+        let history = person::with_their_rights(|| {
+            let (excludes, hooks) = git_settings::excludes_and_hooks(place.repository.as_ref());
+            Ok(History::new(Project { top, checkout, patterns, excludes, hooks }, folder)?)
+        })?;
+        Ok(Self { history, project: place.project.clone() })
+    }
+
+    pub fn with<T>(&mut self, work: impl FnOnce(&mut History) -> io::Result<T>) -> Result<T> {
+        person::with_their_rights(|| Ok(work(&mut self.history)?))
+    }
+
+    /// Reviews the runs that ended with nobody there to see it, and returns those that still go on.
+    pub fn catch_up(&mut self, client: &Client) -> Result<Vec<Run>> {
+        let mut open = self.with(|history| history.runs())?;
+        open.retain(Run::is_open);
+        let running: Vec<Sandbox> =
+            if open.is_empty() { Vec::new() } else { client.get("/sandboxes")? };
+        let has_ended = |run: &mut Run| match &run.sandbox {
+            Some(id) => !running.iter().any(|sandbox| sandbox.id == *id),
+            None => Timestamp::now().duration_since(run.started) > LAUNCH_TIME,
+        };
+        for run in Vec::from_iter(open.extract_if(.., has_ended)) {
+            self.finish(run.number)?.inspect(report_dangers);
+        }
+        Ok(open)
+    }
+
+    fn finish(&mut self, number: u64) -> Result<Option<Outcome>> {
+        self.with(|history| history.finish(number)).context("cannot review what the sandbox wrote")
+    }
+}
+
+impl Guarded {
+    /// What the guard would protect.
+    pub(super) fn preview(place: &Place, options: &Options) -> Result<Guard> {
+        check(place)?;
+        Past::of(place, options)?.with(|history| history.preview())
+    }
+
+    pub(super) fn begin(
+        client: &Client,
+        place: &Place,
+        options: &Options,
+        command: Vec<String>,
+    ) -> Result<Self> {
+        check(place)?;
+        let mut past = Past::of(place, options)?;
+        past.catch_up(client)?;
+        let begun = past.with(|history| history.begin(command));
+        let begun =
+            begun.context("cannot take a snapshot of the project (--no-guard does without)")?;
+        Ok(Self { past, begun, notes: None })
+    }
+
+    /// For the agent, whose JSON has no way to spell some paths.
+    pub(super) fn orders(&self) -> Result<Guard> {
+        let guard = &self.begun.guard;
+        let tops = guard.checkouts.iter().flat_map(|checkout| [&checkout.top, &checkout.own]);
+        let mut paths =
+            [&guard.secrets, &guard.vacant, &guard.frozen].into_iter().flatten().chain(tops);
+        let odd = paths.find(|path| path.to_str().is_none()).map(|path| path.display().to_string());
+        ensure!(
+            odd.is_none(),
+            "the guard cannot protect {}, which is not UTF-8; rename it",
+            odd.unwrap_or_default()
+        );
+        let public = guard.public.iter().filter(|path| path.to_str().is_some()).cloned().collect();
+        Ok(Guard { public, ..guard.clone() })
+    }
+
+    /// With no sandbox, the run is forgotten.
+    pub(super) fn assign(&mut self, sandbox: Option<&Sandbox>) -> Result<()> {
+        let number = self.begun.number;
+        self.past.with(|history| history.assign(number, sandbox.map(|sandbox| &*sandbox.id)))
+    }
+
+    pub(super) fn announce(&self, quiet: bool) {
+        let Begun { guard, uncovered, .. } = &self.begun;
+        let secrets =
+            Vec::from_iter(guard.secrets.iter().flat_map(|path| path.strip_prefix(&guard.project)));
+        if !quiet && !secrets.is_empty() {
+            notice(format_args!(
+                "hiding the secrets in {}; --reveal lifts that",
+                some_of(&secrets)
+            ));
+        }
+        if !uncovered.is_empty() {
+            notice(format_args!("`keyfence undo` will not cover {}", some_of(uncovered)));
+        }
+    }
+
+    pub(super) fn listen(&mut self, sandbox: &Sandbox) -> Result<()> {
+        self.notes = Some(session::open(&sandbox.socket, &Request::Listen(NOTES.into()))?.into());
+        Ok(())
+    }
+
+    pub(super) fn detach(self, sandbox: &Sandbox) -> Result<()> {
+        let number = self.begun.number.to_string();
+        let words: [&Path; 5] = [
+            "sandbox".as_ref(),
+            "attend".as_ref(),
+            &self.past.project,
+            number.as_ref(),
+            &sandbox.socket,
+        ];
+        let mut attendant = background::ourselves(words);
+        attendant.env("HOME", person::own_home()).stdin(Stdio::null()).stdout(Stdio::null());
+        attendant.spawn().map(drop).context("cannot arrange for the run's review")
+    }
+
+    /// Only once the sandbox has gone.
+    pub(super) fn finish(mut self, quiet: bool) -> Result<()> {
+        let outcome = self.past.finish(self.begun.number)?.unwrap_or_default();
+        if !quiet && !outcome.changes.is_empty() {
+            let summary = summary(&outcome.changes);
+            notice(format_args!(
+                "the run changed {summary}: see `keyfence changes`, or `keyfence undo`"
+            ));
+        }
+        let mut notes = Vec::new();
+        if let Some(fifo) = self.notes {
+            rustix::io::ioctl_fionbio(&fifo, true)?;
+            let _ = fifo.take(NOTE_BYTES).read_to_end(&mut notes);
+        }
+        if !notes.is_empty() {
+            notice(format_args!(
+                "these did not reach your repository:\n{}",
+                String::from_utf8_lossy(&notes)
+            ));
+        }
+        report_dangers(&outcome);
+        Ok(())
+    }
+}
+
+impl Attend {
+    pub fn run(self, client: &Client) -> Result<()> {
+        // A connection that asks nothing closes when the sandbox ends.
+        if let Ok(lifeline) = session::connect(&self.socket) {
+            let _ = lifeline.receive::<()>();
+        }
+        let mut past = Past::of(&Place::at(self.project)?, &Options::default())?;
+        let run =
+            past.with(|history| history.runs())?.into_iter().find(|run| run.number == self.run);
+        // Its other processes may take a moment longer.
+        if let Some(id) = run.and_then(|run| run.sandbox) {
+            let _ = client
+                .clone()
+                .never_starting()
+                .delete::<keyfence_api::Ended>(&format!("/sandboxes/{id}"));
+        }
+        past.finish(self.run).map(drop)
+    }
+}
+
+/// Reviews the run of a sandbox that has just been deleted, if it was guarded.
+pub fn after_deleting(sandbox: &Sandbox) -> Result<()> {
+    let Ok(place) = Place::at(sandbox.workdir.clone()) else { return Ok(()) };
+    let mut past = Past::of(&place, &Options::default())?;
+    let runs = past.with(|history| history.runs())?;
+    let Some(run) = runs.iter().find(|run| run.sandbox.as_ref() == Some(&sandbox.id)) else {
+        return Ok(());
+    };
+    let failures = past.finish(run.number)?.unwrap_or_default().failures;
+    // The run's own attendant may have been first.
+    let reviewed =
+        past.with(|history| history.runs())?.into_iter().filter(|each| each.number == run.number);
+    let to_review = reviewed.flat_map(|run| run.to_review).map(PathBuf::from).collect();
+    let set_aside =
+        past.with(|history| history.set_aside())?.into_iter().map(|file| file.path).collect();
+    report_dangers(&Outcome { to_review, set_aside, failures, ..Outcome::default() });
+    Ok(())
+}
+
+fn check(place: &Place) -> Result<()> {
+    let folder = place.project.display();
+    ensure!(
+        is_project(&place.project),
+        "the guard is for a project, and {folder} holds more than one"
+    );
+    Ok(())
+}
+
+fn report_dangers(outcome: &Outcome) {
+    let lines = |paths: &[PathBuf]| {
+        String::from_iter(
+            paths
+                .iter()
+                .map(|path| format!("\n{}", path.display().to_string().replace('\n', "\\n"))),
+        )
+    };
+    if !outcome.to_review.is_empty() {
+        let files = lines(&outcome.to_review);
+        notice(format_args!(
+            "your tools run these files without asking, so read their changes in git:{files}"
+        ));
+    }
+    if !outcome.set_aside.is_empty() {
+        let files = lines(&outcome.set_aside);
+        notice(format_args!(
+            "your tools would run these files, so they are set aside until you `keyfence accept` them:{files}"
+        ));
+    }
+    for failure in &outcome.failures {
+        notice(format_args!(
+            "WARNING: your tools may run a file that could not be set aside: {failure}"
+        ));
+    }
+}

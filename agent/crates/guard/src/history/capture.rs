@@ -1,0 +1,93 @@
+//! Puts the contents of a snapshot's files into the store.
+
+use std::{
+    io,
+    path::Path,
+    time::{Duration, SystemTime},
+};
+
+use super::store::Store;
+use crate::{
+    files::at,
+    parallel,
+    snapshot::{Digest, Item, Part, Snapshot},
+    survey::Surveyor,
+};
+
+/// How much of the working files is copied, the smallest first.
+pub const MOST_BYTES: u64 = 2 << 30;
+pub const MOST_BYTES_WITHOUT_GIT: u64 = 512 << 20;
+/// The least that a file takes on disk.
+pub const BLOCK: u64 = 4096;
+
+/// Returns how many bytes were added. A file whose stamp is as in `last` is not read again.
+pub fn capture(
+    surveyor: &Surveyor,
+    store: &Store,
+    snapshot: &mut Snapshot,
+    last: Option<&Snapshot>,
+    started: SystemTime,
+) -> io::Result<u64> {
+    let mut room = if snapshot.excludes.is_empty() { MOST_BYTES_WITHOUT_GIT } else { MOST_BYTES };
+    let cost = |item: &Item| if item.part == Part::Work { item.stamp.size.max(BLOCK) } else { 0 };
+    let mut unread = Vec::new();
+    for (path, folder) in &mut snapshot.folders {
+        let before = last.and_then(|last| last.folders.get(path));
+        for (position, item) in folder.items.iter_mut().enumerate() {
+            let at_same_place = before.and_then(|before| before.items.get(position));
+            let known = at_same_place
+                .filter(|old| old.name == item.name)
+                .or_else(|| before?.item(&item.name));
+            item.content = known.filter(|old| old.stamp == item.stamp).and_then(|old| old.content);
+            match item.content {
+                Some(_) => room = room.saturating_sub(cost(item)),
+                None => unread.push((Path::new(path), item)),
+            }
+        }
+    }
+    unread.sort_by_key(|(_, item)| cost(item));
+    unread.retain(|(_, item)| room.checked_sub(cost(item)).map(|left| room = left).is_some());
+
+    let added = parallel::map(unread, |(folder, item)| {
+        let Some((digest, added)) = keep(surveyor, store, &folder.join(&item.name), item)? else {
+            return Ok(0);
+        };
+        item.content = Some(digest);
+        if may_change_unnoticed(item, started) {
+            item.stamp.changed = 0;
+        }
+        io::Result::Ok(if added == 0 { 0 } else { added.max(BLOCK) })
+    });
+    added.into_iter().sum()
+}
+
+/// Stores one file. None if it has gone, or is not ours to read.
+pub fn keep(
+    surveyor: &Surveyor,
+    store: &Store,
+    path: &Path,
+    item: &Item,
+) -> io::Result<Option<(Digest, u64)>> {
+    let files = &surveyor.files;
+    if let Some(linked) = (item.part == Part::Object).then(|| store.link(path, item)).flatten() {
+        return Ok(Some(linked));
+    }
+    let stored = if item.is_link() {
+        files.read_link(path).ok().map(|target| store.put(&target))
+    } else {
+        // A sandbox may have closed it to its owner.
+        let unlocked = |_| {
+            let mode = surveyor.unlock(path, 0o400)?;
+            files.regular(path).and_then(|file| surveyor.set_mode(path, mode).map(|()| file))
+        };
+        files.regular(path).or_else(unlocked).ok().map(|file| store.copy(file))
+    };
+    stored.transpose().map_err(at(path))
+}
+
+/// A file's times go by a coarse clock. Written again within the same tick, it would keep its stamp.
+fn may_change_unnoticed(item: &Item, started: SystemTime) -> bool {
+    let has_whole_seconds = item.stamp.changed % 1_000_000_000 == 0;
+    let tick = Duration::from_millis(if has_whole_seconds { 2000 } else { 20 });
+    SystemTime::UNIX_EPOCH + Duration::from_nanos(item.stamp.changed.max(0) as u64) + tick > started
+}

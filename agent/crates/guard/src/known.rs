@@ -1,0 +1,196 @@
+//! What `data/project.yaml` says of a path within a project.
+
+use std::{
+    collections::BTreeSet,
+    ffi::OsStr,
+    fs::File,
+    io,
+    os::unix::{ffi::OsStrExt, fs::FileExt},
+    path::Path,
+};
+
+use gix_ignore::glob::{Pattern, pattern::Case, wildmatch::Mode};
+use serde::{Deserialize, de::DeserializeOwned};
+
+use crate::dotenv::Plain;
+
+/// More than any key file.
+const KEY_BYTES: usize = 32 << 10;
+
+/// Lines as in a `.gitignore`.
+#[derive(Clone, Default, Deserialize)]
+#[serde(from = "String")]
+pub struct Patterns(Vec<Pattern>);
+
+impl From<String> for Patterns {
+    fn from(text: String) -> Self {
+        Self::parse(text.as_bytes())
+    }
+}
+
+impl Patterns {
+    pub fn parse(text: &[u8]) -> Self {
+        Self(gix_ignore::parse(text, false).map(|(pattern, ..)| pattern).collect())
+    }
+
+    pub fn of_lines(lines: &BTreeSet<Vec<u8>>) -> Self {
+        Self(lines.iter().flat_map(|line| Self::parse(line).0).collect())
+    }
+
+    /// What the last line that matches says of a relative path.
+    pub fn verdict(&self, path: &[u8], is_folder: bool) -> Option<bool> {
+        let name = path.iter().rposition(|byte| *byte == b'/').map(|slash| slash + 1);
+        let (case, mode) = (Case::Sensitive, Mode::NO_MATCH_SLASH_LITERAL);
+        let matches = |pattern: &&Pattern| {
+            pattern.matches_repo_relative_path(path.into(), name, Some(is_folder), case, mode)
+        };
+        self.0.iter().rev().find(matches).map(|pattern| !pattern.is_negative())
+    }
+
+    pub fn has_file(&self, path: &Path) -> bool {
+        self.verdict(path.as_os_str().as_bytes(), false) == Some(true)
+    }
+}
+
+/// A pattern for this one relative path.
+pub fn exactly(path: &Path) -> Vec<u8> {
+    let escaped = path.as_os_str().as_bytes().iter().flat_map(|&byte| match byte {
+        b'\n' | b'\r' => vec![b'?'],
+        b'*' | b'?' | b'[' | b'\\' | b' ' => vec![b'\\', byte],
+        _ => vec![byte],
+    });
+    [b'/'].into_iter().chain(escaped).collect()
+}
+
+pub(crate) fn embedded<T: DeserializeOwned>(yaml: &str) -> io::Result<T> {
+    serde_yaml::from_str(yaml).map_err(io::Error::other)
+}
+
+/// All paths are relative to the project.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Known {
+    secrets: Patterns,
+    dotenv: Patterns,
+    emptied: Patterns,
+    suspects: Patterns,
+    less_likely: Patterns,
+    autorun: Patterns,
+    packages: Vec<String>,
+    #[serde(skip)]
+    own: Patterns,
+    #[serde(skip)]
+    pub plain: Plain,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Suspicion {
+    None,
+    /// Its content decides, where it is worth reading.
+    Slight,
+    /// Its content decides.
+    Strong,
+    Certain,
+}
+
+/// What a sandbox finds in a secret file's place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Disguise {
+    Dotenv,
+    Empty,
+    Unreadable,
+}
+
+impl Known {
+    /// `own` are the user's patterns for secrets.
+    pub fn load(own: &[String]) -> io::Result<Self> {
+        let known = embedded(include_str!("../data/project.yaml"))?;
+        Ok(Self { own: own.join("\n").into(), plain: Plain::load()?, ..known })
+    }
+
+    pub fn suspicion(&self, path: &Path, is_folder: bool) -> Suspicion {
+        let bytes = path.as_os_str().as_bytes();
+        let mut around = path.ancestors().skip(1).filter(|folder| *folder != Path::new(""));
+        let theirs = self.own.verdict(bytes, is_folder).or_else(|| {
+            around.find_map(|folder| self.own.verdict(folder.as_os_str().as_bytes(), true))
+        });
+        match theirs.or_else(|| self.secrets.verdict(bytes, is_folder)) {
+            Some(true) => Suspicion::Certain,
+            None if is_folder => Suspicion::None,
+            None if self.suspects.has_file(path) => Suspicion::Strong,
+            None if self.less_likely.has_file(path) => Suspicion::Slight,
+            _ => Suspicion::None,
+        }
+    }
+
+    /// Whether the content bears a suspicion out.
+    pub fn confirms(&self, path: &Path, file: &File) -> bool {
+        let mut start = vec![0; KEY_BYTES];
+        let Ok(length) = file.read_at(&mut start, 0) else { return true };
+        start.truncate(length);
+        let text = String::from_utf8_lossy(&start);
+        match self.disguise(path) {
+            Disguise::Dotenv => self.plain.has_secret(&text),
+            _ => text.split("-----BEGIN ").skip(1).any(|rest| {
+                rest.split_once("-----").is_some_and(|(label, _)| label.contains("PRIVATE KEY"))
+                    // A program, or a text about keys, may have that line too.
+                    && (!text.contains('\0') && rest.len() > 64)
+            }),
+        }
+    }
+
+    pub fn disguise(&self, path: &Path) -> Disguise {
+        if self.dotenv.has_file(path) {
+            Disguise::Dotenv
+        } else if self.emptied.has_file(path) {
+            Disguise::Empty
+        } else {
+            Disguise::Unreadable
+        }
+    }
+
+    pub fn is_autorun(&self, path: &Path) -> bool {
+        self.autorun.has_file(path)
+    }
+
+    pub fn is_package_folder(&self, name: &OsStr) -> bool {
+        self.packages.iter().any(|known| name == known.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn secrets(own: &[&str], paths: &str) -> String {
+        let known = Known::load(&Vec::from_iter(own.iter().map(ToString::to_string))).unwrap();
+        let is_secret = |path: &&str| {
+            let name = path.trim_end_matches('/');
+            known.suspicion(name.as_ref(), name != *path) == Suspicion::Certain
+        };
+        Vec::from_iter(paths.split(' ').filter(is_secret)).join(" ")
+    }
+
+    #[test]
+    fn secrets_are_known_at_any_depth_and_their_examples_are_not() {
+        let secret = ".env a/b/.env.local prod.env #.env# a/id_ed25519 config/master.key .npmrc \
+                      a/.aws/ infra/terraform.tfstate.backup a/.kube/config gcp-credentials.json";
+        let plain =
+            ".env.example a/.env.local.sample .env/ id_rsa.pub credentials/ config src/env.ts";
+        assert_eq!(secrets(&[], &format!("{secret} {plain}")), secret);
+    }
+
+    #[test]
+    fn a_project_adds_to_the_patterns_and_lifts_them() {
+        let own = ["*.sqlite", "private", "!.env.test", "!fixtures"];
+        let paths = "a/db.sqlite private/ private/notes .env .env.test fixtures/a/test.key";
+        assert_eq!(secrets(&own, paths), "a/db.sqlite private/ private/notes .env");
+    }
+
+    #[test]
+    fn an_exact_pattern_matches_no_other_path() {
+        let patterns = Patterns::parse(&exactly("a [1]/*.key ".as_ref()));
+        assert!(patterns.has_file("a [1]/*.key ".as_ref()));
+        assert!(!patterns.has_file("a 1/x.key ".as_ref()));
+    }
+}

@@ -1,0 +1,163 @@
+//! One walk over a project finds both what to protect and what to record.
+//!
+//! An earlier sandbox may have written any of it, the ignore rules and the index included. So nothing
+//! that a sandbox can write makes a file that was a secret stop being one.
+
+mod repository;
+mod walk;
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    ffi::OsString,
+    io,
+    path::{Path, PathBuf},
+};
+
+use keyfence_sandbox::{Checkout, Guard};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::repository::Tracked;
+use self::walk::{Found, Walk};
+use crate::{
+    files::Files,
+    git::rules::Rules,
+    known::{Known, exactly},
+    snapshot::{Digest, Snapshot},
+};
+
+/// In how many folders, the shallowest first, a secret is noticed that the host writes during a run.
+const MOST_WATCHED: usize = 1024;
+
+/// A project, as its user has it.
+#[derive(Clone, Default)]
+pub struct Project {
+    /// A real path.
+    pub top: PathBuf,
+    /// Its own checkout, if there is one whose folders we believe in.
+    pub checkout: Option<Checkout>,
+    /// More patterns for secrets.
+    pub patterns: Vec<String>,
+    /// The user's global ignore rules, and their global `core.hooksPath`.
+    pub excludes: Vec<u8>,
+    pub hooks: Option<PathBuf>,
+}
+
+/// What the last launch made of the files that look like secrets.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Precedent {
+    public: BTreeSet<OsString>,
+    secret: BTreeSet<OsString>,
+}
+
+/// What a walk goes by.
+pub(crate) enum Occasion<'a> {
+    Launch(Option<&'a Precedent>),
+    /// It covers what an earlier snapshot did, by that one's ignore rules, so that the two can be compared.
+    Since(&'a Snapshot, &'a (dyn Fn(Digest) -> Option<Vec<u8>> + Sync)),
+}
+
+pub(crate) struct Survey {
+    pub guard: Guard,
+    /// With no contents yet.
+    pub snapshot: Snapshot,
+}
+
+/// What is loaded once, for all the walks of a command.
+pub(crate) struct Surveyor {
+    pub project: Project,
+    pub files: Files,
+    pub known: Known,
+    pub rules: Rules,
+}
+
+impl Surveyor {
+    pub fn new(project: Project) -> io::Result<Self> {
+        let (files, known) = (Files::ours()?, Known::load(&project.patterns)?);
+        Ok(Self { project, files, known, rules: Rules::load()? })
+    }
+
+    pub fn relative<'a>(&self, path: &'a Path) -> &'a Path {
+        path.strip_prefix(&self.project.top).unwrap_or(path)
+    }
+
+    pub fn survey(&self, occasion: &Occasion) -> io::Result<Survey> {
+        let mut autorun = match occasion {
+            Occasion::Since(earlier, _) => earlier.autorun.clone(),
+            Occasion::Launch(_) => BTreeSet::new(),
+        };
+        let mut frozen = Vec::new();
+        if let (Occasion::Launch(_), Some(checkout)) = (occasion, &self.project.checkout) {
+            self.follow_settings(checkout, &mut autorun, &mut frozen);
+        }
+        let mut found = Walk::new(self, occasion, &autorun, &HashSet::new()).run()?;
+
+        if let Occasion::Launch(_) = occasion {
+            let own = self.project.checkout.as_ref();
+            let before = autorun.len();
+            for checkout in found.checkouts.iter().filter(|checkout| Some(*checkout) != own) {
+                self.follow_settings(checkout, &mut autorun, &mut frozen);
+            }
+            autorun.extend(found.autorun_links.iter().flat_map(|link| self.patterns_for(link)));
+            // What links lead to may have been passed already.
+            if autorun.len() > before || !found.aliased.is_empty() {
+                found = Walk::new(self, occasion, &autorun, &found.aliased).run()?;
+            }
+        }
+        self.conclude(occasion, found, autorun, frozen)
+    }
+
+    fn conclude(
+        &self,
+        occasion: &Occasion,
+        mut found: Found,
+        autorun: BTreeSet<Vec<u8>>,
+        frozen: Vec<PathBuf>,
+    ) -> io::Result<Survey> {
+        let mut checkouts = BTreeSet::from_iter(found.checkouts.iter().map(|each| {
+            [&each.top, &each.own, &each.common].map(|path| path.as_os_str().to_owned())
+        }));
+        // The sandbox may have removed what led to them.
+        if let Occasion::Since(earlier, _) = occasion {
+            checkouts.extend(earlier.checkouts.iter().cloned());
+        }
+        let mut snapshot = Snapshot { checkouts, autorun, ..std::mem::take(&mut found.snapshot) };
+        self.record_git_folders(&mut snapshot)?;
+
+        let guard = Guard {
+            project: self.project.top.clone(),
+            secrets: snapshot.secrets.iter().map(PathBuf::from).collect(),
+            patterns: self.project.patterns.clone(),
+            public: found.public,
+            watched: found
+                .watched
+                .into_iter()
+                .filter(|path| path.to_str().is_some())
+                .take(MOST_WATCHED)
+                .collect(),
+            checkouts: found.checkouts,
+            vacant: found.vacant,
+            frozen: [found.frozen, frozen].concat(),
+        };
+        Ok(Survey { guard, snapshot })
+    }
+
+    /// Patterns for a path, for what it leads to, and for all beneath them, where that is in the project.
+    fn patterns_for(&self, path: &Path) -> Vec<Vec<u8>> {
+        let walked = keyfence_sandbox::walk::walk(path).into_iter().flat_map(|found| {
+            let links = found.steps.into_iter().filter(|step| step.link.is_some());
+            links.map(|step| step.path).chain([found.real])
+        });
+        let within = walked.filter_map(|path| {
+            let relative = path.strip_prefix(&self.project.top).ok()?;
+            (relative != Path::new("") && !relative.starts_with(".git")).then(|| exactly(relative))
+        });
+        within.flat_map(|pattern| [[&pattern, &b"/**"[..]].concat(), pattern]).collect()
+    }
+}
+
+impl Survey {
+    pub fn precedent(&self) -> Precedent {
+        let public = self.guard.public.iter().map(|path| path.as_os_str().to_owned());
+        Precedent { public: public.collect(), secret: self.snapshot.secrets.clone() }
+    }
+}
