@@ -883,6 +883,26 @@ components:
         host_ports: {type: array, items: {type: integer}, description: Ports of its loopback that lead to the host's}
         debuggers: {type: boolean, description: Whether its processes may trace each other}
         run_levels: {type: boolean, description: Whether a provider that is attached with no level gets its profile's run_level}
+        guard: {$ref: '#/components/schemas/Guard'}
+    Guard:
+      type: object
+      description: What to protect in a project, by real paths. The caller finds them, and takes its own snapshots.
+      additionalProperties: false
+      properties:
+        project: {type: string}
+        secrets: {type: array, items: {type: string}, description: Files and folders that cannot be read}
+        patterns: {type: array, items: {type: string}, description: 'More patterns for secrets that appear later, as in a .gitignore'}
+        public: {type: array, items: {type: string}, description: Files that match a pattern and are no secret}
+        watched: {type: array, items: {type: string}, description: Folders in which the host may write a new secret}
+        checkouts:
+          type: array
+          description: Each working tree, with its own git folder and the one that has the objects
+          items:
+            type: object
+            required: [top, own, common]
+            properties: {top: {type: string}, own: {type: string}, common: {type: string}}
+        vacant: {type: array, items: {type: string}, description: Submodules that are not checked out}
+        frozen: {type: array, items: {type: string}, description: Files and links that cannot be changed}
     Trusted:
       type: object
       required: [digest]

@@ -586,3 +586,163 @@
       replacement: "Some(\"upload\") => only(Action::Fetch)"
   tests:
     - clients::git::https::lfs_objects_follow_the_rules_of_their_repository
+
+- name: guard-covers
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/mod.rs
+      text: "secrets.iter().try_for_each("
+      replacement: "secrets.iter().take(0).try_for_each("
+  tests: [guard::secrets::no_link_copy_or_rename_gets_at_a_secret_or_loses_it]
+
+- name: guard-pins
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/covers.rs
+      text: "if !is_fixed {"
+      replacement: "if !is_fixed && false {"
+  tests: [guard::secrets::no_link_copy_or_rename_gets_at_a_secret_or_loses_it]
+
+- name: guard-held-opens
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/watch.rs
+      text: "self.may_open(&path, &file)?"
+      replacement: "(self.may_open(&path, &file)? || true)"
+  tests: [guard::secrets::a_secret_stays_hidden_when_the_host_saves_it_or_writes_a_new_one]
+
+- name: guard-host-writes
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/watch.rs
+      text: "event.pid() == 0"
+      replacement: "event.pid() < 0"
+  tests: [guard::secrets::a_secret_stays_hidden_when_the_host_saves_it_or_writes_a_new_one]
+
+- name: guard-precedent
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/survey/walk.rs
+      text: "last.public.contains(path.as_os_str()) ||"
+      replacement: "last.public.len() < usize::MAX ||"
+  tests: [guard::secrets::nothing_that_one_run_leaves_makes_the_next_show_a_secret]
+
+- name: guard-config-secrets
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "self.hosts_config(path)?.without_secrets(&self.rules)"
+      replacement: "Some(self.hosts_config(path)?)"
+  tests: [guard::secrets::no_link_copy_or_rename_gets_at_a_secret_or_loses_it]
+
+- name: guard-vital
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/sandbox/src/init/serve.rs
+      text: "if vital.contains("
+      replacement: "if false && vital.contains("
+  tests: [guard::secrets::the_sandbox_cannot_touch_the_guard_and_ends_without_it]
+
+- name: guard-private-files
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/git/layout.rs
+      text: "_ => return Treatment::Private,"
+      replacement: "_ => return Treatment::Shared,"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-settings
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/git/config.rs
+      text: "known.text.matches(&shape)"
+      replacement: "known.text.matches(&shape) || true"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-head
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "Kind::Head if !small::is_head(&content)"
+      replacement: "Kind::Head if !small::is_head(&content) && false"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-frozen
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/mod.rs
+      text: "frozen.iter().try_for_each("
+      replacement: "frozen.iter().take(0).try_for_each("
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-vacant
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/mod.rs
+      text: "guard.vacant.iter())"
+      replacement: "guard.vacant.iter().take(0))"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-new-submodules
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "entry.is_watched() && !is_guarded(entry)"
+      replacement: "false && !is_guarded(entry)"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-rebase-steps
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "small::without_commands(&content)"
+      replacement: "content"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-locks
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/git/layout.rs
+      text: "{ Treatment::Lock }"
+      replacement: "{ Treatment::Shared }"
+  tests: [guard::planted::the_hosts_own_locks_and_worktrees_are_out_of_reach]
+
+- name: guard-worktrees
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/folders.rs
+      text: "self.ours.contains(folder)"
+      replacement: "self.ours.contains(folder) || true"
+  tests: [guard::planted::the_hosts_own_locks_and_worktrees_are_out_of_reach]
+
+- name: guard-index-paths
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "entry.leaves_the_checkout()"
+      replacement: "entry.leaves_the_checkout() && false"
+  tests: [guard::planted::an_index_cannot_make_the_host_write_into_its_repository]
+
+- name: guard-set-aside
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/history/review.rs
+      text: "entry.has_content(&content) ||"
+      replacement: "true || entry.has_content(&content) ||"
+  tests: [guard::autorun::what_git_would_not_show_is_set_aside_until_it_is_accepted, guard::autorun::an_index_that_vouches_for_a_changed_file_does_not_hide_it]
+
+- name: guard-objects
+  guarantee: a run can be undone
+  edits:
+    - file: agent/crates/guard/src/sentry/folders.rs
+      text: "file.metadata()?.nlink() == 1"
+      replacement: "file.metadata()?.nlink() > 0"
+  tests: [guard::undo::an_undo_puts_back_all_that_a_sandbox_could_destroy]
+
+- name: guard-hidden-history
+  guarantee: a run can be undone
+  edits:
+    - file: agent/crates/guard/src/history/mod.rs
+      text: "all.canonicalize().ok()"
+      replacement: "all.canonicalize().ok().filter(|_| false)"
+  tests: [guard::undo::an_undo_puts_back_all_that_a_sandbox_could_destroy]

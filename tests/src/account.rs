@@ -32,7 +32,7 @@ impl Account {
         let script = format!(
             r#"mount --make-rprivate /
             cp -a /etc etc && mount --bind etc /etc && cd /etc
-            rm -f gitconfig npmrc pip.conf
+            rm -f gitconfig npmrc pip.conf; touch shadow
             sed -i '/^\({name}\|keyfence\):/d' passwd shadow group
             echo '{name}:x:{UID}:{UID}::{home}:/bin/bash' >>passwd
             echo '{name}:*:20000::::::' >>shadow

@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::Run;
+use crate::kernel::MODULES;
 use crate::tree::Tree;
 
 const HOST_FILES: &str = include_str!("../guest/files.txt");
@@ -42,6 +43,10 @@ impl Image {
         guest.copy(keyfence, "/opt/keyfence/keyfence".as_ref())?;
         guest.copy(tests, "/opt/keyfence/e2e".as_ref())?;
         guest.add_libraries()?;
+        for module in folder.join(MODULES).read_dir().into_iter().flatten().flatten() {
+            guest
+                .copy(&module.path(), &Path::new("/opt/keyfence/fuse").join(module.file_name()))?;
+        }
         guest.write("/opt/keyfence/filter", &filters.join(" "))?;
         // Every TLS client parses all of the roots at each start, and the tests need none of them.
         let roots = fs::read_to_string(ROOTS)?;

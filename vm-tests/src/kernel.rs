@@ -14,6 +14,9 @@ use crate::Run;
 const DEBIAN: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 
+/// Beside the kernels: the FUSE module of each, named after its release.
+pub(crate) const MODULES: &str = "modules";
+
 const SOURCES: &str = "\
 deb [signed-by=KEYRING] http://deb.debian.org/debian bookworm main
 deb [signed-by=KEYRING] http://deb.debian.org/debian-security bookworm-security main
@@ -55,7 +58,7 @@ impl Kernel {
         match self {
             Self::File(file) => Ok(file.clone()),
             Self::Debian { series, package } => {
-                let file = cache.join(format!("vmlinuz-{series}"));
+                let file = cache.join(format!("linux-{series}"));
                 if !file.exists() {
                     download(package, &cache.join("apt"), &file)
                         .with_context(|| format!("cannot fetch {self}"))?;
@@ -88,8 +91,16 @@ fn download(metapackage: &str, folder: &Path, file: &Path) -> Result<()> {
     apt("apt-get", &["download", "-qq", package])?;
     let archive = fs::read_dir(&work)?.next().context("apt downloaded nothing")??.path();
     Command::new("dpkg-deb").arg("--extract").args([&archive, &work]).run()?;
+    keep_fuse(&work, package.trim_start_matches("linux-image-"), &file.with_file_name(MODULES))?;
     fs::rename(work.join("boot").join(package.replace("linux-image", "vmlinuz")), file)?;
     Ok(fs::remove_dir_all(work)?)
+}
+
+/// A kernel that has FUSE built in has no module.
+fn keep_fuse(unpacked: &Path, release: &str, modules: &Path) -> Result<()> {
+    fs::create_dir_all(modules)?;
+    let unpack = r#"for module in $(find . -name 'fuse.ko*'); do busybox xz -dc "$module" >"$0" 2>/dev/null || cp "$module" "$0"; done"#;
+    Command::new("sh").args(["-ec", unpack]).arg(modules.join(release)).current_dir(unpacked).run()
 }
 
 impl FromStr for Kernel {

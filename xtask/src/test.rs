@@ -12,8 +12,16 @@ use crate::{ebpf, lint, setup};
 
 /// The end-to-end tests whose outcome depends on the kernel. Emulation is slow, so `test` runs only
 /// these in the virtual machines; `vm-test` runs the others there too.
-const KERNEL_FACING: [&str; 5] =
-    ["main_job::", "containment::", "faults::", "oci::", "relay::sockets"];
+const KERNEL_FACING: [&str; 8] = [
+    "main_job::",
+    "containment::",
+    "faults::",
+    "oci::",
+    "relay::sockets",
+    "guard::secrets",
+    "guard::planted",
+    "guard::undo",
+];
 
 pub fn all() -> Result<()> {
     setup::everything()?;
@@ -87,10 +95,10 @@ fn run_on_host(built: &Built, arguments: &[&str]) -> Result<()> {
 
 fn run_in_machines(built: &Built, kernels: &[Kernel], filters: &[&str]) -> Result<()> {
     let folder = target_folder().join("vm");
+    let files = kernels.iter().map(|kernel| kernel.fetch(&folder)).collect::<Result<Vec<_>>>()?;
     announce("Packing the virtual machines' files");
     let image =
         Image::pack(&folder, &built.program("keyfence")?, &built.test(END_TO_END)?, filters)?;
-    let files = kernels.iter().map(|kernel| kernel.fetch(&folder)).collect::<Result<Vec<_>>>()?;
 
     announce("Running the end-to-end tests in the virtual machines");
     let boot = |kernel: &Kernel, file| {

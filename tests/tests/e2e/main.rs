@@ -6,6 +6,7 @@ mod clients;
 mod containment;
 mod daily;
 mod faults;
+mod guard;
 mod insight;
 mod main_job;
 mod oci;

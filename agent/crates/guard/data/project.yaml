@@ -43,7 +43,7 @@ secrets: |
   .vault-token
   .vault_pass*
   .yarnrc.yml
-  auth.json
+  /auth.json
   **/.bundle/config
   **/.cargo/credentials*
   **/.docker/config.json

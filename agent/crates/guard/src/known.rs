@@ -39,6 +39,7 @@ impl Patterns {
 
     /// What the last line that matches says of a relative path.
     pub fn verdict(&self, path: &[u8], is_folder: bool) -> Option<bool> {
+        let path = path.strip_prefix(b"/").unwrap_or(path);
         let name = path.iter().rposition(|byte| *byte == b'/').map(|slash| slash + 1);
         let (case, mode) = (Case::Sensitive, Mode::NO_MATCH_SLASH_LITERAL);
         let matches = |pattern: &&Pattern| {

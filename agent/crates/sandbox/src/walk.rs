@@ -66,15 +66,9 @@ pub fn walk(path: &Path) -> io::Result<Walk> {
     Ok(walk)
 }
 
-/// Where an absolute path leads, unless that is by a symlink which lies in one of the `writable`
-/// folders and leads out of them. A sandbox could have planted it there.
+/// Where an absolute path leads, unless that is [by a planted link](Walk::unplanted).
 pub fn resolve_unplanted(path: &Path, writable: &[PathBuf]) -> io::Result<PathBuf> {
-    let is_writable = |path: &Path| writable.iter().any(|folder| path.starts_with(folder));
-    let found = walk(path)?;
-    match found.steps.iter().find(|step| step.link.is_some() && is_writable(&step.path)) {
-        Some(step) if !is_writable(&found.real) => Err(planted(step, &found.real)),
-        _ => Ok(found.real),
-    }
+    Ok(walk(path)?.unplanted(writable)?.real)
 }
 
 pub(crate) fn is_mount_point(path: &Path) -> bool {
@@ -95,18 +89,14 @@ impl Walk {
             outermost.is_some_and(|folder| !self.real.starts_with(folder))
         };
         match self.steps.iter().filter(|step| step.link.is_some()).find(leads_out) {
-            Some(step) => Err(planted(step, &self.real)),
+            Some(link) => Err(io::Error::other(format!(
+                "{} is a link that a sandbox could have made; if you mean {}, say so",
+                link.path.display(),
+                self.real.display()
+            ))),
             None => Ok(self),
         }
     }
-}
-
-fn planted(link: &Step, real: &Path) -> io::Error {
-    io::Error::other(format!(
-        "{} is a link that a sandbox could have made; if you mean {}, say so",
-        link.path.display(),
-        real.display()
-    ))
 }
 
 /// The components that matter, last first.

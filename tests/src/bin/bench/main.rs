@@ -3,6 +3,7 @@
 mod chart;
 mod control;
 mod git;
+mod guard;
 mod load;
 mod memory;
 mod report;
@@ -24,7 +25,7 @@ use crate::row::Row;
 
 type Measure = fn(Effort) -> Result<Vec<Row>>;
 
-const MEASURES: [(&str, Measure); 16] = [
+const MEASURES: [(&str, Measure); 17] = [
     ("one", traffic::one),
     ("many", traffic::many),
     ("handshakes", traffic::handshakes),
@@ -34,6 +35,7 @@ const MEASURES: [(&str, Measure); 16] = [
     ("rules", traffic::rules),
     ("git", git::transfers),
     ("start", control::start),
+    ("guard", guard::all),
     ("change", control::change),
     ("compile", control::compile),
     ("exec", control::exec),

@@ -12,7 +12,7 @@ pub fn embedded<T: DeserializeOwned>(yaml: &str) -> Result<T> {
 }
 
 /// A list of patterns. They are matched as they stand, since compiling them would delay each launch.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub struct Globs(Vec<String>);
 
 impl Globs {

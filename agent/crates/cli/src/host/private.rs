@@ -3,6 +3,7 @@
 use std::{
     ffi::OsStr,
     path::{Path, PathBuf},
+    sync::OnceLock,
 };
 
 use anyhow::Result;
@@ -11,7 +12,7 @@ use serde::Deserialize;
 
 use super::{Globs, embedded, person};
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Private {
     paths: Vec<PathBuf>,
@@ -21,6 +22,14 @@ pub struct Private {
 impl Private {
     /// The places by their usual names.
     pub fn load() -> Result<Self> {
+        static LOADED: OnceLock<Private> = OnceLock::new();
+        match LOADED.get() {
+            Some(loaded) => Ok(loaded.clone()),
+            None => Self::parse().map(|private| LOADED.get_or_init(|| private).clone()),
+        }
+    }
+
+    fn parse() -> Result<Self> {
         let mut private: Self = embedded(include_str!("../../data/private.yaml"))?;
         let home = person::own_home();
         let home = home.canonicalize().unwrap_or(home);

@@ -1,4 +1,4 @@
-//! The commands for a person in their project. They choose `sandbox create`'s options, and no more.
+//! The commands for a person in their project. Of a launch they choose the options, and no more.
 
 mod agent;
 mod file;

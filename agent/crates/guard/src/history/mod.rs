@@ -202,7 +202,9 @@ impl History {
                 Err(error) => outcome.failures.push(at(&relative)(error)),
             }
         }
-        let is_released = outcome.failures.is_empty()
+        let is_alone = ledger.runs.iter().all(|run| run.number == number || !run.is_open());
+        let is_released = is_alone
+            && outcome.failures.is_empty()
             && review::release_submodules(&self.surveyor, &before.snapshot, &after.snapshot)?;
         if is_released || !outcome.set_aside.is_empty() {
             after = self.since((&store, &mut ledger), &before, &after)?;

@@ -25,6 +25,7 @@ use crate::{
 };
 
 const DOTENV_BYTES: u64 = 1 << 20;
+const PASSING: [i32; 4] = [libc::ENOENT, libc::ENOTDIR, libc::ELOOP, libc::EACCES];
 
 /// A file, whatever it is called. Its birth tells it from a later one with the same number.
 pub type Identity = (u64, u64, Option<SystemTime>);
@@ -82,15 +83,10 @@ impl<'a> Covers<'a> {
 
     /// Covers a secret, or covers it anew after the host has changed it.
     pub fn hide(&mut self, path: &Path) -> io::Result<()> {
-        let Some(folder) = path.parent().filter(|folder| self.shared.view.stat(folder).is_ok())
-        else {
-            return Ok(());
-        };
         let old = self.covers.remove(path).flatten();
-        let attempt = self.pin(folder).and_then(|()| self.cover(path, old));
-        let cover = match attempt {
-            // The host is replacing it, or one of its folders.
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ELOOP)) => None,
+        let cover = match self.pin_way_to(path).and_then(|()| self.cover(path, old)) {
+            // The host is replacing it, or the sandbox has closed a folder on the way.
+            Err(error) if error.raw_os_error().is_some_and(|code| PASSING.contains(&code)) => None,
             cover => cover?,
         };
         // An editor's temporary file is forgotten once it has gone.
@@ -101,6 +97,19 @@ impl<'a> Covers<'a> {
             self.shared.hidden.lock().remove(path);
         }
         Ok(())
+    }
+
+    /// Whether the sandbox has a path at all. If a folder on the way is closed, that folder is covered,
+    /// since its owner could open it up.
+    pub fn can_reach(&mut self, path: &Path) -> io::Result<bool> {
+        let view = &self.shared.view;
+        match view.stat(path) {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                let closed = path.ancestors().find(|folder| view.stat(folder).is_ok());
+                closed.map_or(Err(error), |folder| self.hide(folder)).map(|()| false)
+            }
+            found => if_there(found).map(|found| found.is_some()),
+        }
     }
 
     /// The kernel drops a mount when the host renames another file into its place.
@@ -156,7 +165,7 @@ impl<'a> Covers<'a> {
 
     /// Keeps a file or a link as it is.
     pub fn freeze(&self, path: &Path) -> io::Result<()> {
-        let Some(file) = if_there(self.inside.locate(path))? else { return Ok(()) };
+        let file = self.inside.locate(path)?;
         if file.metadata()?.is_symlink() {
             return self.pin(path);
         }

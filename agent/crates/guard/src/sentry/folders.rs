@@ -66,23 +66,19 @@ pub struct Opened {
 }
 
 impl Folders {
-    pub fn new(shared: Arc<Shared>) -> io::Result<Self> {
-        let guard = &shared.guard;
-        let is_there = |folder: &&PathBuf| shared.view.is(folder, FileType::Directory);
-        let all =
-            BTreeSet::from_iter(guard.checkouts.iter().map(|each| &each.common).filter(is_there));
-        let is_outermost = |folder: &&&PathBuf| {
-            !all.iter().any(|other| other != *folder && folder.starts_with(other))
-        };
+    pub fn new(
+        shared: Arc<Shared>,
+        mut repositories: Vec<PathBuf>,
+        vacant: Vec<PathBuf>,
+    ) -> io::Result<Self> {
+        // A submodule's folder lies within its repository's.
+        repositories.sort();
+        repositories.dedup_by(|inner, outer| inner.starts_with(outer));
         Ok(Self {
             screen: Screen::new(shared.clone())?,
-            repositories: all
-                .iter()
-                .filter(is_outermost)
-                .map(|folder| PathBuf::clone(folder))
-                .collect(),
-            vacant: guard.vacant.iter().filter(is_there).cloned().collect(),
-            ours: guard.checkouts.iter().map(|each| each.own.clone()).collect(),
+            repositories,
+            vacant,
+            ours: shared.guard.checkouts.iter().map(|each| each.own.clone()).collect(),
             shadows: BTreeMap::new(),
             shared,
         })

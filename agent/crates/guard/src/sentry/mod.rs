@@ -71,8 +71,18 @@ pub fn stand_guard(guard: &Guard, plan: &Plan, tools: Tools, ready: &dyn Fn()) -
     let known = Known::load(&guard.patterns)?;
     let mut covers = Covers::new(&shared, &known, &plan.placeholders, workshop, &mounter)?;
 
+    let mut reachable = |paths: &mut dyn Iterator<Item = &PathBuf>| {
+        let reach =
+            |path: &PathBuf| Ok(covers.can_reach(path).map_err(at(path))?.then(|| path.clone()));
+        paths.map(reach).filter_map(Result::transpose).collect::<io::Result<Vec<_>>>()
+    };
+    let repositories = reachable(&mut guard.checkouts.iter().map(|each| &each.common))?;
+    let vacant = reachable(&mut guard.vacant.iter())?;
+    let (frozen, secrets) =
+        (reachable(&mut guard.frozen.iter())?, reachable(&mut guard.secrets.iter())?);
+
     if let Some((device, top)) = fuse {
-        let folders = Folders::new(shared.clone())?;
+        let folders = Folders::new(shared.clone(), repositories, vacant)?;
         let (roots, top, inside) = (folders.roots(), Files::new(top), Files::ours()?);
         filesystem::serve(folders, device)?;
         for (number, root) in roots.iter().enumerate() {
@@ -84,8 +94,8 @@ pub fn stand_guard(guard: &Guard, plan: &Plan, tools: Tools, ready: &dyn Fn()) -
             mount().map_err(at(root))?;
         }
     }
-    guard.frozen.iter().try_for_each(|path| covers.freeze(path).map_err(at(path)))?;
-    guard.secrets.iter().try_for_each(|path| covers.hide(path).map_err(at(path)))?;
+    frozen.iter().try_for_each(|path| covers.freeze(path).map_err(at(path)))?;
+    secrets.iter().try_for_each(|path| covers.hide(path).map_err(at(path)))?;
     let watch = Watch::new(&shared, &known, covers, events)?;
     ready();
     watch.run()

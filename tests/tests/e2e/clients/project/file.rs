@@ -32,7 +32,7 @@ fn the_file_counts_after_trust_and_until_it_or_its_policy_changes() {
         let shown = sudo.run().success().stdout_has("/home/data").stdout_has("host: docs.test");
         shown.stdout_has("HOLD the value of your variable PASSED").never_shows("\x1b");
         assert_eq!(probe().stdout, "shared\nok");
-        agent.run(&[], change).run().success();
+        agent.run(&["--no-guard"], change).run().success();
         assert_eq!(probe().stderr_has("has changed since you trusted it").stdout, "");
     }
 
@@ -85,7 +85,7 @@ fn on_a_terminal_the_offer_is_made_once_and_a_changed_file_is_not_trusted_by_a_b
     tmux.shows("Write that file and trust it? [Y/n]");
     tmux.enter("n");
     tmux.prompts("host>");
-    tmux.enter("clear; keyfence run sh -c 'echo \"write: [~/]\" >keyfence.yaml; echo planted-$?'");
+    tmux.enter("clear; keyfence run --no-guard sh -c 'echo \"write: [~/]\" >keyfence.yaml; echo planted-$?'");
     tmux.shows("planted-0");
     tmux.prompts("host>");
     tmux.enter("keyfence run true");

@@ -77,14 +77,14 @@ fn a_rewritten_git_file_wins_no_other_folder() {
             "git init -q; mkdir -p .git/worktrees/x; echo {private}/note >.git/worktrees/x/gitdir"
         ),
     ] {
-        agent.run(&[], &format!("rm -rf .git; {plant}")).run().success();
+        agent.run(&["--no-guard"], &format!("rm -rf .git; {plant}")).run().success();
         agent.run(&[], &format!("cat {private}/note")).run().failure().never_shows(SECRET);
     }
 
     // Nor does deleting it win the repository around.
     agent.sh("git init -q ~/private/inner");
     let inner = agent.account().home().join("private/inner");
-    agent.run(&[], "rm -r .git").current_dir(&inner).run().success();
+    agent.run(&["--no-guard"], "rm -r .git").current_dir(&inner).run().success();
     let again = agent.run(&[], "cat ../.git/note").current_dir(&inner).run();
     again.failure().never_shows(SECRET).stderr_has("was a project of its own");
 }

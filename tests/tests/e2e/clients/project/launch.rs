@@ -2,9 +2,11 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use keyfence_tests::{Agent, requires_clients};
+use keyfence_tests::{Agent, Mock, mock::reply, requires_clients};
+use serde_json::json;
 
 use super::make_repository;
+use crate::clients::tools::tmux::Tmux;
 use crate::daily::start_offline;
 use crate::support::{Developer, SECRET, Scene};
 
@@ -159,4 +161,44 @@ fn a_failure_over_a_path_names_it_and_the_flag_unless_it_is_private() {
         fails(&[], script).never_shows("add --");
     }
     agent.run(&[], "cat ../data/file; true").run().success().never_shows("add --");
+}
+
+#[test]
+fn under_sudo_all_that_is_kept_and_put_back_is_the_users() {
+    requires_clients!(root, "git", "sudo");
+    let agent = Agent::for_developer().start();
+    super::make_repository(&agent);
+    for words in [&["run", "rm", "-r", "src"][..], &["undo", "--yes"]] {
+        let [_, sudo] = agent.both_ways(words);
+        sudo.run().success();
+    }
+    assert_eq!(agent.sh("cat src/file; find ~ -user root"), "text\n");
+}
+
+#[test]
+fn with_no_key_or_login_run_offers_to_log_in_and_then_starts_the_agent() {
+    requires_clients!(root, "tmux", "curl");
+    let tokens = json!({"access_token": SECRET, "refresh_token": "refresh", "token_type": "Bearer", "expires_in": 28_800});
+    let issuer = Mock::tls(["platform.claude.com", "api.anthropic.com"])
+        .respond(move |_| reply::json(200, &tokens));
+    let agent = Agent::for_developer().upstream(&issuer).start();
+    agent.sh("printf '#!/bin/sh\\necho started with $CLAUDE_CODE_OAUTH_TOKEN\\n' >claude; chmod +x claude");
+    let tmux = Tmux::start(&agent);
+    tmux.enter("keyfence run ./claude");
+    tmux.shows("2. Log in: Claude Code with a Claude login");
+    tmux.shows("Which one?");
+    tmux.enter("2");
+    tmux.shows("https://claude.ai/oauth/authorize?");
+
+    // The browser comes back as RFC 6749 says.
+    let screen = tmux.run(&["capture-pane", "-pJ"]);
+    let address = screen.split_whitespace().find(|word| word.starts_with("https://claude.ai"));
+    let asked = url::Url::parse(address.unwrap()).unwrap();
+    let parameter = |name: &str| asked.query_pairs().find(|(key, _)| key == name).unwrap().1;
+    let callback =
+        format!("{}?code=granted&state={}", parameter("redirect_uri"), parameter("state"));
+    agent.on_host("curl").args(["-sS", &callback]).run().success().stdout_has("You are logged in");
+    tmux.shows("started with ");
+    assert!(issuer.requests()[0].mentions("granted") && !tmux.screen().contains(SECRET));
+    assert_eq!(agent.ok("provider list -o json").json()[0]["type"], "claude-sso");
 }

@@ -1,0 +1,59 @@
+//! A run can be undone, whatever it did, and so can the undo.
+
+use keyfence_tests::requires;
+
+use super::{developer_with, work};
+use crate::support::{Developer, SECRET, Scene};
+
+/// Packed and loose objects, a stash, a tag, and work at each stage.
+const UNDER_WAY: &str =
+    "git gc -q; echo stashed >>src/file; git stash -q; git tag v1; git branch other
+    echo staged >staged; git add staged; echo unstaged >>src/file; mkdir -p notes empty build
+    echo draft >notes/draft; ln -s notes/draft link; echo '#!/bin/sh' >tool; chmod +x tool
+    echo kept >kept.log; git add -f kept.log; echo output >build/output";
+
+#[test]
+fn an_undo_puts_back_all_that_a_sandbox_could_destroy() {
+    requires!(root, "git");
+    let agent = developer_with(&format!("{UNDER_WAY}; echo KEY={SECRET} >.env"));
+    let before = work(&agent);
+    let destroy = "git reset -q --hard; git clean -qfd; git stash clear; git tag -d v1
+        chmod -R u+w .git; find .git/objects -type f -exec sh -c 'echo garbage >$0' {} \\;
+        rm -rf .git * .gitignore ../.local/*; mkdir -p new/deep; echo x >new/deep/x; chmod 0 new/deep/x new/deep";
+    agent.sh("mkdir -p ~/.local/state");
+    agent.run(&["--write", "../.local"], destroy).run().success();
+    agent.on_host("git").arg("log").run().failure();
+
+    agent
+        .keyfence(["undo"])
+        .run()
+        .failure()
+        .stderr_has("add --yes")
+        .stdout_has("added     notes/draft");
+    agent.ok("undo --yes").stdout_has("Undone.");
+    assert_eq!(work(&agent), before);
+    assert_eq!(agent.sh("cat kept.log .env"), format!("kept\nKEY={SECRET}\n"));
+}
+
+#[test]
+fn undoing_an_undo_brings_back_the_run_and_the_users_later_edits() {
+    requires!(root, "git");
+    let agent = developer_with(UNDER_WAY);
+    let before = work(&agent);
+    let change = "git commit -qam Agent; git switch -qc agent; rm link; mkdir link; echo x >link/x; chmod -x tool
+        mkdir dist; echo x >dist/x; echo dist >.gitignore; git add -f build/output";
+    agent.run(&[], change).run().success().stderr_has("see `keyfence changes`, or `keyfence undo`");
+    let listed = agent.ok("changes --diff").stdout_has("added     dist/x").stdout_has("+dist");
+    listed
+        .stdout_has("moved     HEAD (refs/heads/main to refs/heads/agent)")
+        .never_shows("build/output");
+    agent.sh("echo mine >>src/file; echo mine >later; git add later; git commit -qm Mine");
+    let after = work(&agent);
+
+    agent.ok("undo --yes");
+    assert_eq!(work(&agent), before);
+    // What was ignored is not the run's to have made, whatever it did to the rules.
+    assert_eq!(agent.sh("cat build/output; git gc -q --prune=now"), "output\n");
+    agent.ok("undo --yes");
+    assert_eq!(work(&agent), after);
+}
