@@ -56,7 +56,7 @@ pub fn transfers(effort: Effort) -> Result<Vec<Row>> {
                 .env("GIT_SSL_CAINFO", &roots)
                 .current_dir(agent.workdir()),
         };
-        let said = run(shell.timeout(Duration::from_secs(300)))?.stderr;
+        let said = run(shell.timeout(Duration::from_secs(90)))?.stderr;
         said.trim().parse::<f64>().with_context(|| format!("git said {said}"))
     };
     let subjects = [Via::Direct, Via::Keyfence].map(|via| (via.name(), via));
