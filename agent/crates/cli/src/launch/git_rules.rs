@@ -17,6 +17,7 @@ pub fn add(
     options: &Options,
     (own, others): (Vec<Remote>, Vec<Remote>),
     forges: &BTreeSet<&str>,
+    has_keys: bool,
 ) -> Result<()> {
     let is_wanted = |remote: &&Remote| options.pushes() || remote.is_ssh();
     added.notices.extend(others.iter().filter(is_wanted).map(|remote| {
@@ -34,6 +35,9 @@ pub fn add(
     for remote in own.iter().filter(is_wanted) {
         let is_rewritten =
             remote.is_ssh() && remote.port == 22 && forges.contains(remote.host.as_str());
+        if remote.is_ssh() && !is_rewritten && !has_keys {
+            added.notices.push(format!("git cannot log in to {remote}; add --provider ssh"));
+        }
         endpoints.push(endpoint(remote, if is_rewritten { HTTPS } else { remote.port }, options)?);
     }
     if !endpoints.is_empty() {

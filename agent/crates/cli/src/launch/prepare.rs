@@ -83,7 +83,7 @@ impl Launch {
                 toolchains::add(&mut sharing)?;
             }
             if let Some(remotes) = remotes {
-                git_rules::add(&mut sharing.added, options, remotes, &forges)?;
+                git_rules::add(&mut sharing.added, options, remotes, &forges, uses(KeyUse::Ssh))?;
             }
             let agents = profiles.iter().filter_map(|profile| profile.agent.as_ref());
             for agent in agents.filter(|_| options.has(Part::Agent)) {

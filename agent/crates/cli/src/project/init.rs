@@ -182,12 +182,17 @@ impl Known {
                 .find(|host| remotes.iter().any(|url| host_of(url).eq_ignore_ascii_case(host)))?;
             Some((kind.as_str(), format!("the remote on {host}")))
         });
+        let is_on_forge =
+            |remote: &Remote| self.remotes.values().flatten().any(|host| remote.host.matches(host));
+        let mut parsed = remotes.iter().filter_map(|address| Remote::parse(address));
+        let needs_keys = parsed.any(|remote| remote.is_ssh() && !is_on_forge(&remote));
+        let of_ssh = needs_keys.then(|| ("ssh", "a remote over SSH".to_owned()));
         let has = |name: &&String| paths.iter().any(|path| path.ends_with(name));
         let of_files = self
             .files
             .iter()
             .filter_map(|(kind, files)| Some((kind.as_str(), files.iter().find(has)?.clone())));
-        of_remotes.chain(of_files).collect()
+        of_remotes.chain(of_ssh).chain(of_files).collect()
     }
 
     fn files_in(&self, project: &Path) -> Vec<PathBuf> {

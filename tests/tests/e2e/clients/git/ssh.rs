@@ -127,3 +127,39 @@ fn a_key_in_an_ssh_agent_and_a_named_one_log_in_also_under_sudo() {
     }
     assert_eq!(logins(&agent), 4);
 }
+
+#[test]
+fn init_sets_up_a_remote_over_ssh_and_large_packs_pass_both_ways() {
+    requires_clients!(root, "git", "ssh", Sshd::PROGRAM);
+    let (_sshd, agent) = scene();
+    add_key(&agent, "~/.ssh/id_ed25519", "-t ed25519");
+    agent.run(&["--push", "**"], "true").run().success().stderr_has("add --provider ssh");
+    agent.ok("init --yes");
+    start_work(&agent, &[]);
+    let there_and_back = "git push -q origin HEAD:refs/heads/work; git config core.compression 0
+        head -c 40M /dev/urandom >large; git add large; commit Large; git push -q origin HEAD:work
+        git clone -qb work dev@git.test:acme/app /tmp/copy; cmp large /tmp/copy/large";
+    inside(&agent, there_and_back).success();
+    inside(&agent, "git push origin HEAD:main").failure().stderr_has("[remote rejected]");
+}
+
+#[test]
+fn a_shallow_clone_of_a_sha256_repository_is_judged_like_any_other() {
+    requires_clients!(root, "git", "ssh", Sshd::PROGRAM);
+    let (_sshd, agent) = scene();
+    add_key(&agent, "~/.ssh/id_ed25519", "-t ed25519");
+    agent.sh("rm -rf ~/seed ~/acme; git init -qb main --object-format=sha256 ~/seed
+        for n in 1 2 3; do git -C ~/seed commit -q --allow-empty -m $n; done
+        git clone -q --bare ~/seed ~/acme/app.git; git -C ~/acme/app.git branch behind main~");
+    let options = ["--provider", "ssh", "--push", "**"];
+    agent.idle_sandbox("dev", &options);
+    let clone =
+        "git clone -q --depth 2 --no-single-branch dev@git.test:acme/app /tmp/copy; cd /tmp/copy";
+    inside(
+        &agent,
+        &format!("{clone}; commit 4; git push -q origin main; git push -q origin main:behind"),
+    )
+    .success();
+    let amend = "cd /tmp/copy; git commit -q --amend --allow-empty -m 5; git push -f origin main";
+    inside(&agent, amend).failure().stderr_has("may not force-push refs/heads/main");
+}
