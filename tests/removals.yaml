@@ -551,6 +551,15 @@
   tests:
     - clients::git::ssh::only_gits_own_commands_pass_and_only_for_git
 
+- name: ssh-lease
+  guarantee: changes hold
+  edits:
+    - file: agent/crates/proxy/src/ssh/relay.rs
+      text: "decide(&self.flow, snapshot, &self.holder, &self.request)"
+      replacement: "true || decide(&self.flow, snapshot, &self.holder, &self.request)"
+  tests:
+    - clients::git::ssh::a_session_ends_when_its_provider_is_detached
+
 - name: host-key
   guarantee: credential scope
   edits:

@@ -163,3 +163,17 @@ fn a_shallow_clone_of_a_sha256_repository_is_judged_like_any_other() {
     let amend = "cd /tmp/copy; git commit -q --amend --allow-empty -m 5; git push -f origin main";
     inside(&agent, amend).failure().stderr_has("may not force-push refs/heads/main");
 }
+
+#[test]
+fn a_session_ends_when_its_provider_is_detached() {
+    requires_clients!(root, "git", "ssh", Sshd::PROGRAM);
+    let (_sshd, agent) = scene();
+    add_key(&agent, "~/.ssh/id_ed25519", "-t ed25519");
+    start_work(&agent, &["--provider", "ssh"]);
+    let fetch = r#"git -c alias.x='!$GIT_SSH_COMMAND' x dev@git.test "git-upload-pack 'acme/app'""#;
+    let mut session = agent.shell("dev", fetch).spawn();
+    assert!(session.read_line().contains("HEAD"));
+    agent.ok("provider detach dev --provider ssh");
+    session.write("0000");
+    session.wait().failure().stderr_has("no longer allows");
+}
