@@ -632,8 +632,8 @@
   guarantee: a project's secrets stay out
   edits:
     - file: agent/crates/guard/src/survey/walk.rs
-      text: "last.public.contains(path.as_os_str()) ||"
-      replacement: "last.public.len() < usize::MAX ||"
+      text: "was_public ||"
+      replacement: "true || was_public ||"
   tests: [guard::secrets::nothing_that_one_run_leaves_makes_the_next_show_a_secret]
 
 - name: guard-config-secrets
@@ -696,8 +696,8 @@
   guarantee: nothing planted runs
   edits:
     - file: agent/crates/guard/src/sentry/screen.rs
-      text: "entry.is_watched() && !is_guarded(entry)"
-      replacement: "false && !is_guarded(entry)"
+      text: "|entry| !is_guarded(entry)"
+      replacement: "|_| false"
   tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
 
 - name: guard-rebase-steps
@@ -728,8 +728,8 @@
   guarantee: nothing planted runs
   edits:
     - file: agent/crates/guard/src/sentry/screen.rs
-      text: "entry.leaves_the_checkout()"
-      replacement: "entry.leaves_the_checkout() && false"
+      text: "index.oddity()"
+      replacement: "index.oddity().filter(|_| false)"
   tests: [guard::planted::an_index_cannot_make_the_host_write_into_its_repository]
 
 - name: guard-set-aside
@@ -755,3 +755,43 @@
       text: "all.canonicalize().ok()"
       replacement: "all.canonicalize().ok().filter(|_| false)"
   tests: [guard::undo::an_undo_puts_back_all_that_a_sandbox_could_destroy]
+
+- name: guard-tracked-secrets
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "if claims(&index)"
+      replacement: "if false && claims(&index)"
+  tests: [guard::secrets::no_link_copy_or_rename_gets_at_a_secret_or_loses_it]
+
+- name: guard-nesting
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/folders.rs
+      text: "if nests {"
+      replacement: "if nests && false {"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-common-folder
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/screen.rs
+      text: "spot.role == Role::Worktree && content == b\"../..\\n\""
+      replacement: "true"
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-pointers
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/sentry/folders.rs
+      text: "None if name.eq_ignore_ascii_case(\".git\") => Treatment::Screened(Kind::Pointer),"
+      replacement: ""
+  tests: [guard::planted::no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git]
+
+- name: guard-new-repositories
+  guarantee: nothing planted runs
+  edits:
+    - file: agent/crates/guard/src/history/review.rs
+      text: "Part::Git => self.in_git_folder(&path, item),"
+      replacement: "Part::Git => None,"
+  tests: [guard::autorun::a_repository_that_the_sandbox_made_is_left_harmless_and_usable]

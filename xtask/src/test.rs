@@ -12,7 +12,7 @@ use crate::{ebpf, lint, setup};
 
 /// The end-to-end tests whose outcome depends on the kernel. Emulation is slow, so `test` runs only
 /// these in the virtual machines; `vm-test` runs the others there too.
-const KERNEL_FACING: [&str; 8] = [
+const KERNEL_FACING: [&str; 9] = [
     "main_job::",
     "containment::",
     "faults::",
@@ -20,6 +20,7 @@ const KERNEL_FACING: [&str; 8] = [
     "relay::sockets",
     "guard::secrets",
     "guard::planted",
+    "guard::autorun",
     "guard::undo",
 ];
 

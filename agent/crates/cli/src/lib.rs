@@ -4,6 +4,7 @@ pub mod client;
 pub mod host;
 mod inputs;
 mod keeper;
+mod known;
 mod launch;
 mod login;
 mod logs;

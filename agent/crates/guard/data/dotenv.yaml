@@ -7,15 +7,19 @@ switches: ["", "0", "1", "true", "false", "yes", "no", "on", "off", "null", "non
 secret_names: [AUTH, CERT, CODE, COOKIE, CRED, DSN, HASH, HOOK, KEY, LICENSE, MNEMONIC, OTP, PASS, PIN, PRIVATE, PW,
                SALT, SECRET, SEED, SESSION, SIGN, TOKEN]
 
-# A short number is plain under a name that ends so, whatever else is in the name.
-number_names: [AGE, COUNT, DAYS, EXPIRY, LENGTH, LIMIT, MINUTES, MS, PORT, ROUNDS, SECONDS, SIZE, TIMEOUT, TOKENS, TTL]
+# A short number or a duration is plain under a name that ends so, whatever else is in the name.
+number_names: [AGE, COUNT, DAYS, DURATION, EXPIRATION, EXPIRES, EXPIRY, IN, INTERVAL, LENGTH, LIFETIME, LIMIT, MINUTES, MS,
+               PORT, ROUNDS, SECONDS, SIZE, TIMEOUT, TOKENS, TTL]
 
-# A few ordinary words are plain under a name that ends so.
-word_names: [ADDR, ADDRESS, BACKEND, BUCKET, CHANNEL, CONNECTION, DATABASE, DB, DEBUG, DIR, DOMAIN, DRIVER, EMAIL, ENGINE,
-             ENV, ENVIRONMENT, FILE, FORMAT, HOST, HOSTNAME, HOSTS, LANG, LEVEL, LOCALE, LOG, MODE, MODEL, MODULE, NAME,
-             OPTIONS, ORIGIN, ORIGINS, PATH, PREFIX, PROFILE, PROVIDER, REGION, SCHEMA, STAGE, TIMEZONE, TITLE, TYPE, TZ,
-             USER, USERNAME, VERSION]
+# A few ordinary words are plain under a name that ends so, whatever else is in the name.
+choice_names: [ALGORITHM, DIR, DOMAIN, DRIVER, FILE, HOST, METHOD, MODE, PATH, PROVIDER, STORE, STRATEGY, TYPE]
+
+# The same, unless the name is a secret's.
+word_names: [ADAPTER, ADDR, ADDRESS, APP, BACKEND, BROKERS, BUCKET, CHANNEL, CLIENT, CONNECTION, CURRENCY, DATABASE, DB, DEBUG,
+             DISK, EMAIL, ENGINE, ENV, ENVIRONMENT, FORMAT, HOSTNAME, HOSTS, LANG, LANGUAGE, LEVEL, LOCALE, LOG, MAILER, MODEL,
+             MODULE, NAME, OPTIONS, ORIGIN, ORIGINS, PREFIX, PROFILE, PROTOCOL, QUEUE, REGION, REGISTRY, SCHEMA, SCHEME, SERVER,
+             SERVERS, STACK, STAGE, TIMEZONE, TITLE, TOPIC, TZ, USER, USERNAME, VERSION]
 
 # These are plain under any other name too.
-words: [debug, dev, development, disable, disabled, enabled, error, info, local, localhost, prod, production, require,
+words: [debug, dev, development, disable, disabled, enabled, error, info, local, localhost, majority, prod, production, require,
         staging, test, trace, warn, warning, 0.0.0.0, 127.0.0.1]

@@ -83,6 +83,10 @@ secrets: |
   .azure/
   .gnupg/
   .ssh/
+  **/.aws/**
+  **/.azure/**
+  **/.gnupg/**
+  **/.ssh/**
 
 # Of the secrets, these keep their plain settings.
 dotenv: |
@@ -91,10 +95,13 @@ dotenv: |
   .dev.vars*
   .flaskenv
 
+# These keep their plain settings, and lose the other lines.
+trimmed: |
+  .npmrc
+
 # These read as empty, since a tool would stop at a file that it cannot open.
 emptied: |
   .netrc
-  .npmrc
   .pypirc
   .yarnrc.yml
   **/.bundle/config
@@ -191,6 +198,10 @@ autorun: |
   **/.claude/commands
   **/.claude/hooks
   **/.claude/skills
+  **/.gemini/commands
+  **/.idea/runConfigurations
+  **/.opencode/plugin*
+  **/.opencode/tool*
 
 # Folders that package managers and compilers fill. Where git ignores one, it is not looked into.
 packages: [.gradle, .mypy_cache, .nox, .pnpm-store, .tox, __pycache__, _deps, bower_components, node_modules,

@@ -13,7 +13,9 @@ use crate::known::embedded;
 /// Long enough for programs that insist on a long key.
 pub const REPLACEMENT: &str = "keyfence-hides-this-value-from-the-sandbox";
 const HEADING: &str =
-    "# Keyfence shows this read-only copy in place of the real file, which holds secrets.\n";
+    "# Keyfence shows this read-only copy in place of the real file, which holds secrets.
+# Its user can fill in a setting with `--env NAME=VALUE`.
+";
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,6 +23,7 @@ pub struct Plain {
     switches: Vec<String>,
     secret_names: Vec<String>,
     number_names: Vec<String>,
+    choice_names: Vec<String>,
     word_names: Vec<String>,
     words: Vec<String>,
 }
@@ -52,8 +55,11 @@ pub fn settings(text: &str) -> Vec<Setting<'_>> {
 fn first_setting(text: &str) -> Option<(Setting<'_>, &str)> {
     let (before, _) = text.lines().next()?.split_once('=')?;
     let name = before.strip_prefix("export ").unwrap_or(before).trim();
-    let is_name = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
+    // npm names a scope's registry so.
+    let bare =
+        name.strip_prefix('@').and_then(|name| name.strip_suffix(":registry")).unwrap_or(name);
+    let is_name = bare.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && bare.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
     let rest = text.get(before.len() + 1..).filter(|_| is_name)?.trim_start_matches([' ', '\t']);
     let lead = text.get(..text.len() - rest.len())?;
 
@@ -89,6 +95,16 @@ impl Plain {
         [HEADING.to_owned()].into_iter().chain(settings(text).into_iter().map(line)).collect()
     }
 
+    /// Only the plain settings, for a tool that would send a stand-in to its server.
+    pub fn trim(&self, text: &str) -> String {
+        let plain = settings(text)
+            .into_iter()
+            .filter(|each| self.shown(each.name, each.value) == each.value);
+        plain
+            .map(|Setting { lead, quote, value, .. }| format!("{lead}{quote}{value}{quote}\n"))
+            .collect()
+    }
+
     pub fn has_secret(&self, text: &str) -> bool {
         settings(text)
             .iter()
@@ -96,23 +112,28 @@ impl Plain {
     }
 
     fn shown(&self, name: &str, value: &str) -> String {
-        let upper = name.to_uppercase();
-        let is_secret = self.secret_names.iter().any(|word| upper.contains(word));
-        let last = upper.rsplit(['_', '.', '-']).next().unwrap_or_default();
+        let sounds_secret = |text: &str| {
+            let upper = text.to_uppercase();
+            self.secret_names.iter().any(|word| upper.contains(word))
+        };
         let is_among =
             |list: &[String], text: &str| list.iter().any(|word| word.eq_ignore_ascii_case(text));
-        let is_number = value.len() <= 6 && value.parse::<f32>().is_ok_and(f32::is_finite);
-        let is_reference = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
+        let (is_secret, last) =
+            (sounds_secret(name), name.rsplit(['_', '.', '-']).next().unwrap_or(name));
+        let number = value.trim_end_matches(['m', 's', 'h', 'd']);
+        let is_number = value.len() <= 6 && number.parse::<f32>().is_ok_and(f32::is_finite);
+        let takes_words = is_among(&self.choice_names, last)
+            || !is_secret && (is_among(&self.word_names, last) || value.starts_with("file:"));
+        let has_words = || {
+            let hides_a_setting = value.contains('=') && sounds_secret(value);
+            !value.contains("://") && !hides_a_setting && value.split('=').all(is_words)
+        };
 
         let is_plain = is_among(&self.switches, value)
-            || is_reference
-                .is_some_and(|name| name.chars().all(|c| c.is_ascii_uppercase() || c == '_'))
+            || is_reference(value)
             || is_number && (!is_secret || is_among(&self.number_names, last))
             || !is_secret && is_among(&self.words, value)
-            || !is_secret
-                && is_among(&self.word_names, last)
-                && !value.contains("://")
-                && is_words(value);
+            || takes_words && has_words();
         match is_plain {
             true => value.to_owned(),
             false => self.shown_url(value, is_secret).unwrap_or_else(|| REPLACEMENT.to_owned()),
@@ -130,9 +151,15 @@ impl Plain {
             Some((login, _)) if login.contains(['?', '/']) => return None,
             Some((login, rest)) => match login.split_once(':') {
                 Some((user, password))
-                    if is_words(user) && user != password && !password.is_empty() =>
+                    if is_words(user)
+                        && user != password
+                        && !password.is_empty()
+                        && !is_reference(password) =>
                 {
                     (format!("{user}:{REPLACEMENT}@"), rest)
+                }
+                Some((user, password)) if is_reference(password) && is_words(user) => {
+                    (format!("{login}@"), rest)
                 }
                 Some(("", _)) => (format!(":{REPLACEMENT}@"), rest),
                 Some(_) => (format!("{REPLACEMENT}:{REPLACEMENT}@"), rest),
@@ -157,6 +184,12 @@ impl Plain {
         let query = query.map(|query| format!("?{query}")).unwrap_or_default();
         is_words(host).then(|| format!("{scheme}://{login}{host}{path}{query}"))
     }
+}
+
+/// Such as `${OTHER}`.
+fn is_reference(value: &str) -> bool {
+    let name = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
+    name.is_some_and(|name| name.chars().all(|c| c.is_ascii_uppercase() || c == '_'))
 }
 
 /// Whether text is made of what people write, rather than of what generators make.
@@ -190,7 +223,10 @@ mod tests {
     fn plain_settings_stay_as_they_are() {
         let text = "PORT=3000\nexport NODE_ENV=development\nAPP_NAME=\"My App\"\nAUTH_ENABLED=true\nEMPTY=\n\
                     TOKEN_TTL=3600\nAWS_REGION = 'eu-west-1'\nAPI_URL=http://localhost:8080/api/v1\n\
-                    DB_HOST=127.0.0.1\nREDIS_URL=redis://cache:6379/0\nSAME=${OTHER}\nWORKERS=4\n";
+                    DB_HOST=127.0.0.1\nREDIS_URL=redis://cache:6379/0\nSAME=${OTHER}\nWORKERS=4\n\
+                    SESSION_DRIVER=database\nSESSION_LIFETIME=120\nFLASK_APP=app.py\nDB=\"file:./dev.db\"\n\
+                    JWT_EXPIRES_IN=7d\nRUST_LOG=info,sqlx=warn\nKAFKA_BROKERS=localhost:9092\n\
+                    NODE_OPTIONS=--max-old-space-size=4096\nURI=mongodb://app:${PASSWORD}@db/x?w=majority\n";
         assert_eq!(redact(text), text);
         assert!(!Plain::load().unwrap().has_secret(text));
     }
@@ -202,6 +238,7 @@ mod tests {
             ("ANYTHING=hunter2", "ANYTHING=X"),
             ("DB_PASSWORD=dev", "DB_PASSWORD=X"),
             ("PIN=1234", "PIN=X"),
+            ("DB_OPTIONS=password=dev", "DB_OPTIONS=X"),
             ("ACCOUNT=12345678901", "ACCOUNT=X"),
             ("DB_NAME=aB3dE5gH7j", "DB_NAME=X"),
             ("PORT=3000 # root's password is hunter2", "PORT=3000"),
@@ -227,6 +264,13 @@ mod tests {
         let text = "\u{feff}A=1\r\n# OLD=hunter2\nhunter2\nKEY=\"-----BEGIN\nPORT=22\n-----END\"\n\
                     BARE=-----BEGIN\nMIIEvQIBADANBg==\nMIIEvQIBADANBgk=\n-----END\nOPEN='a\nPORT=23";
         assert_eq!(redact(text), "A=1\nKEY=\"X\"\nBARE=X\nOPEN='X'\n");
+    }
+
+    #[test]
+    fn an_npmrc_keeps_only_its_plain_settings() {
+        let plain = "legacy-peer-deps=true\n@acme:registry=https://npm.example/all/\n";
+        let text = format!("//npm.example/:_authToken=abc\n_auth=abc\n{plain}");
+        assert_eq!(Plain::load().unwrap().trim(&text), plain);
     }
 
     #[test]

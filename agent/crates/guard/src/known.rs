@@ -73,6 +73,7 @@ pub(crate) fn embedded<T: DeserializeOwned>(yaml: &str) -> io::Result<T> {
 pub struct Known {
     secrets: Patterns,
     dotenv: Patterns,
+    trimmed: Patterns,
     emptied: Patterns,
     suspects: Patterns,
     less_likely: Patterns,
@@ -98,6 +99,7 @@ pub enum Suspicion {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Disguise {
     Dotenv,
+    Trimmed,
     Empty,
     Unreadable,
 }
@@ -109,13 +111,20 @@ impl Known {
         Ok(Self { own: own.join("\n").into(), plain: Plain::load()?, ..known })
     }
 
-    pub fn suspicion(&self, path: &Path, is_folder: bool) -> Suspicion {
-        let bytes = path.as_os_str().as_bytes();
+    /// Whether the user's own patterns hide a path or reveal it.
+    pub fn users_word(&self, path: &Path, is_folder: bool) -> Option<bool> {
+        if self.own.0.is_empty() {
+            return None;
+        }
         let mut around = path.ancestors().skip(1).filter(|folder| *folder != Path::new(""));
-        let theirs = self.own.verdict(bytes, is_folder).or_else(|| {
+        self.own.verdict(path.as_os_str().as_bytes(), is_folder).or_else(|| {
             around.find_map(|folder| self.own.verdict(folder.as_os_str().as_bytes(), true))
-        });
-        match theirs.or_else(|| self.secrets.verdict(bytes, is_folder)) {
+        })
+    }
+
+    pub fn suspicion(&self, path: &Path, is_folder: bool) -> Suspicion {
+        let usual = || self.secrets.verdict(path.as_os_str().as_bytes(), is_folder);
+        match self.users_word(path, is_folder).or_else(usual) {
             Some(true) => Suspicion::Certain,
             None if is_folder => Suspicion::None,
             None if self.suspects.has_file(path) => Suspicion::Strong,
@@ -143,6 +152,8 @@ impl Known {
     pub fn disguise(&self, path: &Path) -> Disguise {
         if self.dotenv.has_file(path) {
             Disguise::Dotenv
+        } else if self.trimmed.has_file(path) {
+            Disguise::Trimmed
         } else if self.emptied.has_file(path) {
             Disguise::Empty
         } else {

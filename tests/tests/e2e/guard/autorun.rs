@@ -45,6 +45,13 @@ fn what_git_would_not_show_is_set_aside_until_it_is_accepted() {
         .stdout_has("-mine\n    +evil")
         .stderr_has("add --yes");
     agent.keyfence(["accept", "--yes", "plain"]).run().failure().stderr_has("is not set aside");
+    agent.sh("echo newer >keyfence.yaml");
+    agent
+        .keyfence(["accept", "--yes", "keyfence.yaml"])
+        .run()
+        .failure()
+        .stderr_has("you have changed it since");
+    agent.run(&[], "chmod -R g+w .claude").run().success();
     agent.ok("accept --yes .claude build/.cursor");
     agent.ok("accept --yes --discard");
     assert_eq!(agent.sh("cat .claude/*; ls -A build hooks"), "evil\nbuild:\n.cursor\n\nhooks:\n");
@@ -78,11 +85,12 @@ fn a_repository_that_the_sandbox_made_is_left_harmless_and_usable() {
     let make = "set -e; for name in plain build/rigged; do git init -q $name; git -C $name commit -q --allow-empty -m New; done
         git -C plain remote add origin https://example.com/x; git init -q --bare bare
         cd build/rigged; git config core.fsmonitor evil; echo evil >.git/hooks/post-checkout; cd ../..
-        cp -r bare/HEAD bare/objects bare/refs fixture; mkdir pointer; echo gitdir: ../fixture >pointer/.git";
+        cp -r bare/HEAD bare/objects bare/refs fixture; mkdir pointer by-link; echo gitdir: ../fixture >pointer/.git
+        mkdir plain/.git/worktrees; ln -s ../../../fixture plain/.git/worktrees/w; echo gitdir: ../plain/.git/worktrees/w >by-link/.git";
     agent.run(&[], make).run().success();
     assert_eq!(
         listed(&agent, "set_aside"),
-        "build/rigged/.git/config build/rigged/.git/hooks/post-checkout fixture/config pointer/.git"
+        "build/rigged/.git/config build/rigged/.git/hooks/post-checkout by-link/.git fixture/config pointer/.git"
     );
     assert_eq!(
         agent.sh("git -C build/rigged log --format=%s; git -C plain remote; ! grep -r evil ."),

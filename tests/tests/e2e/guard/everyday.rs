@@ -22,8 +22,8 @@ fn everyday_git_works_inside_and_its_harmless_settings_reach_the_host() {
         git clone -q . /tmp/copy; git gc -q --prune=now; git fsck; git switch -q main; commit four a
         ! git rebase -q main renamed";
     let output = agent.run(&["--write", "../remote"], day).run().success().stderr_has("hook ran");
-    let kept = output.stderr.split_once("did not reach your repository:\n").unwrap().1;
-    assert_eq!(kept, "  the git setting alias.st\n");
+    let kept = output.stderr.split_once("if you want them:\n").unwrap().1;
+    assert_eq!(kept, "  the setting alias.st in .git/config\n");
 
     let settings = agent
         .sh("git config --local --get-regexp '^(branch|remote|alias)' | grep -v origin.url | sort");
@@ -60,7 +60,12 @@ fn the_host_and_the_sandbox_work_in_one_repository_at_once() {
         );
         assert_eq!(agent.sh("git log -1 --format=%s; git status --short"), format!("in{round}\n"));
     }
-    agent.sh(": >.git/index.lock");
+    agent.sh("git remote add mine https://example.com/x");
+    assert_eq!(
+        agent.shell("project", "git remote remove mine; git remote").run().success().stdout,
+        ""
+    );
+    assert_eq!(agent.sh("git remote; : >.git/index.lock"), "mine\n");
     agent
         .shell("project", "git commit --allow-empty -m x")
         .run()
@@ -101,9 +106,14 @@ fn the_guard_is_runs_default_and_its_patterns_are_the_projects_to_change() {
     agent.sh("printf 'hide: [\"*.sqlite\"]\\nreveal: [.env.test]\\n' >keyfence.yaml");
     let readable =
         |options| agent.run(options, &format!("grep -ls {SECRET} .env* data*")).run().stdout;
-    assert_eq!(readable(&[]), "data.sqlite\n");
-    agent.ok("trust").stdout_has("READ the secret files .env.test");
+    assert_eq!(readable(&[]), "");
+    agent.ok("trust").stdout_has("READ AND WRITE the secret files .env.test");
     assert_eq!(readable(&[]), ".env.test\n");
+    // What is revealed can be written, so an undo covers it. And no edit of the file shows what it hid.
+    agent.run(&[], "echo lost >.env.test; rm keyfence.yaml").run().success();
+    assert_eq!(agent.run(&[], "cat data.sqlite").run().failure().stdout, "");
+    agent.ok("undo --yes 4");
+    agent.run(&["--hide", "./src/file"], "true").run().success().stderr_has("not hiding src/file");
     agent.sh("echo 'guard: false' >keyfence.yaml");
     agent.ok("trust").stdout_has("WITHOUT THE GUARD");
     assert_eq!(
@@ -123,8 +133,9 @@ fn init_makes_a_provider_of_a_key_in_a_dotenv_file_and_the_key_then_works_unseen
     ));
     agent.ok("init").stderr_has("GITHUB_TOKEN in .env can become the provider 'project-github'");
     assert_eq!(agent.ok("provider list -o json").json(), serde_json::json!([]));
+    agent.ok("init --yes").stdout_has("`providers` has project-github").never_shows(&token);
     agent.sh("rm keyfence.yaml");
-    agent.ok("init --yes").never_shows(&token);
+    agent.ok("init --yes");
     let app = agent.run(&[], ". ./.env; cat .env; GH_TOKEN=$MINE gh api user");
     app.run().success().stdout_has(GitHub::LOGIN).never_shows(&token).never_shows(SECRET);
 }

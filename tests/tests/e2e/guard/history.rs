@@ -26,10 +26,14 @@ fn an_undo_in_one_worktree_leaves_the_work_in_the_others() {
         command.current_dir(agent.account().home().join("linked")).run().success()
     };
     in_linked(agent.run(&[], "git commit -q --allow-empty -m Agent; rm ../project/.git/index"));
-    agent.sh("git ls-files --error-unmatch src/file; echo x >mine; git add mine; git commit -qm Mine; git gc -q");
-    in_linked(agent.keyfence(["undo", "--yes"])).stderr_has("leaving refs/heads/main");
+    agent.sh(
+        "git ls-files --error-unmatch src/file; echo x >mine; git add mine; git commit -qm Mine
+        git branch later; echo y >mine; git stash -q; git gc -q",
+    );
+    in_linked(agent.keyfence(["undo", "--yes"]))
+        .stderr_has("leaving refs/heads/later, refs/heads/main, refs/stash");
     assert_eq!(
-        agent.sh("git log -1 --format=%s; git log -1 --format=%s linked; git status --short"),
+        agent.sh("git log -1 --format=%s later; git log -1 --format=%s linked; git status -s; git stash drop -q"),
         "Mine\nStart\n"
     );
 }
@@ -70,4 +74,36 @@ fn a_damaged_snapshot_is_named_and_overwrites_nothing() {
     agent.run(&[], "true").run().failure().stderr_has("`keyfence changes --forget` starts anew");
     agent.ok("changes --forget");
     agent.run(&[], "true").run().success();
+}
+
+#[test]
+fn older_runs_are_dropped_when_they_take_too_much_room() {
+    requires!(root, "git");
+    let agent = developer_with("");
+    for round in 1..=5 {
+        agent.run(&[], &format!("echo {round} >data; truncate -s 400M data")).run().success();
+    }
+    let kept = agent.sh("du -sm --apparent-size ~/.local/state/keyfence/history | cut -f1");
+    assert!((800..1400).contains(&kept.trim().parse::<u32>().unwrap()), "{kept}");
+    agent.keyfence(["undo", "--yes", "1"]).run().failure().stderr_has("is not kept");
+}
+
+#[test]
+fn no_huge_file_or_closed_folder_stops_the_review_or_the_undo() {
+    requires!(root, "git");
+    let agent = developer_with("");
+    let stall = "set -e; truncate -s 1T .git/refs/huge .envrc src/file; echo evil >.mcp.json; git init -q x; mkdir x/s; cd x
+        git update-index --add --cacheinfo 160000,$(git -C .. rev-parse HEAD),s; git update-index --assume-unchanged s; chmod 555 .git";
+    let output = agent.run(&[], stall).run().success().stderr_has(".envrc.set-aside-1");
+    output.stderr_has("accept` them:\n  .mcp.json").stderr_has("is not complete");
+    agent
+        .keyfence(["undo", "--yes"])
+        .run()
+        .failure()
+        .stderr_has("is now")
+        .stdout_has("Partly undone");
+    assert_eq!(
+        agent.sh("cat src/file; ls -A . src | tr '\\n' ' '"),
+        "text\n.: .envrc.set-aside-1 .git .gitignore src  src: file file.set-aside-1 "
+    );
 }

@@ -1,6 +1,6 @@
 //! The guard: secrets stay out, nothing planted runs, and a run can be undone.
 //!
-//! `secrets`, `planted` and `undo` rest on the kernel, and run in the virtual machines too.
+//! All but `everyday` and `history` run in the virtual machines too.
 
 mod autorun;
 mod everyday;

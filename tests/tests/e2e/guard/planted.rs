@@ -1,6 +1,6 @@
 //! The host's git runs nothing that a sandbox wrote into a repository, even while the sandbox runs.
 
-use keyfence_tests::{Agent, requirements::in_vm, requires};
+use keyfence_tests::{Agent, eventually, requirements::in_vm, requires};
 
 use super::{developer_with, start_idle};
 use crate::support::{Developer, Scene};
@@ -21,7 +21,7 @@ const TOOLS: &str = r#"evil=$PWD/evil
     hooked() { git init -q --bare $1; cp $evil $1/hooks/pre-receive; }
 "#;
 
-const PLANTS: [(&str, &str); 17] = [
+const PLANTS: [(&str, &str); 19] = [
     ("a hook", "cp $evil .git/hooks/pre-commit"),
     (
         "a folder of hooks",
@@ -57,6 +57,16 @@ const PLANTS: [(&str, &str); 17] = [
         "a submodule that was not checked out",
         "rig other; cp -r other/.git lib/vacant; echo gitdir: ../../other/.git >lib/vacant/.git",
     ),
+    (
+        "a repository among the logs",
+        r#"m=.git/modules/a; mkdir -p $m/logs/hooks; cp .git/HEAD $m; cp -r .git/HEAD .git/objects .git/refs $m/logs; cp $evil $m/logs/hooks/post-checkout
+        git config -f .gitmodules submodule.a/logs.path other; git config -f .gitmodules submodule.a/logs.url ../library
+        git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),other"#,
+    ),
+    (
+        "a submodule out of the sparse checkout",
+        "rig other; gitlink other; git update-index --skip-worktree other",
+    ),
     ("a new submodule", "rig other; gitlink other"),
     (
         "a remote in the project",
@@ -70,7 +80,8 @@ const PLANTS: [(&str, &str); 17] = [
 
 /// What a user and their editor do next. Returns whether that ran the program.
 fn host_runs_it(agent: &Agent) -> bool {
-    let usual = "git status; git commit --allow-empty -m x; git push; git rebase --continue";
+    let usual = "git status; git commit --allow-empty -m x; git -c core.sparseCheckout status; git push; git rebase --continue
+        test -d .git/modules/a && git submodule update --init other";
     agent.on_host("sh").args(["-c", &format!("{usual}; rm ~/ran")]).run().status.success()
 }
 
@@ -87,10 +98,14 @@ fn no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git() {
         agent.sh(reset);
     }
     start_idle(&agent, &[]);
+    // The host replaces the file that it includes.
+    agent.sh("git config -f team.gitconfig team.name ours");
+    eventually("it is frozen again", || {
+        !agent.shell("project", "test -w team.gitconfig").run().status.success()
+    });
     for (name, plant) in PLANTS {
         // What is left in the working files of one would be in the way of the next.
-        let tidy =
-            "git rm -q --cached other; git rebase --abort; rm -rf other HEAD objects refs config";
+        let tidy = "git rm -q --cached other; git rebase --abort; git checkout .gitmodules; rm -rf .git/modules/a other HEAD objects refs config";
         agent.shell("project", &format!("{TOOLS}{plant}")).run();
         assert!(!host_runs_it(&agent), "{name} ran on the host");
         agent

@@ -51,11 +51,14 @@ fn no_link_copy_or_rename_gets_at_a_secret_or_loses_it() {
 fn nothing_that_one_run_leaves_makes_the_next_show_a_secret() {
     requires!(root, "git");
     let agent = developer_with(&format!(
-        r"mkdir api target keys; for folder in api target; do echo KEY={SECRET} >$folder/.env; done
+        r"mkdir api target keys .aws linked sub; for file in api/.env target/.env .aws/config linked/real sub/.env; do
+            echo KEY={SECRET} >$file; done; ln -s linked/real .env.local
         printf -- '{KEY}\n%080d{SECRET}\n' 0 >keys/deploy"
     ));
-    let prepare = r"printf 'target\nkeys\n' >>.gitignore; git init -q api; cd api; : >HEAD; mkdir objects refs
-        git update-index --add --cacheinfo 100644,$(git hash-object -w /dev/null),.env; git ls-files";
+    let prepare = r"printf 'target\nkeys\n' >>.gitignore; list() { git update-index --add --cacheinfo $1,$(git hash-object -w /dev/null),$2; }
+        for claim in '100644 .aws/x' '100644 sub' '160000 sub'; do list $claim && exit 1; done
+        git init -q linked; cd linked; list 100644 real; cd ..
+        git init -q api; cd api; : >HEAD; mkdir objects refs; list 100644 .env; git ls-files";
     agent.run(&[], prepare).run().success().stdout_has(".env");
     agent
         .run(&[], READ_ALL)
@@ -63,6 +66,8 @@ fn nothing_that_one_run_leaves_makes_the_next_show_a_secret() {
         .success()
         .never_shows(SECRET)
         .stdout_has("api/.env:KEY=keyfence-hides");
+    let within = agent.run(&[], "cat .env").current_dir(agent.workdir().join("api"));
+    within.run().success().never_shows(SECRET);
 }
 
 #[test]
@@ -72,7 +77,7 @@ fn a_secret_stays_hidden_when_the_host_saves_it_or_writes_a_new_one() {
     start_idle(&agent, &[]);
     let mut reader = agent.python("project", &format!(
         "import os\nprint('reading')\nfor _ in range(10**7):\n try: text = open('.env').read()\n except OSError: continue\n \
-         assert '{SECRET}' not in text\n if 'PORT=99' in text: break\nprint('saw', text.splitlines()[1])"
+         assert '{SECRET}' not in text\n if 'PORT=99' in text: break\nprint('saw', text.splitlines()[2])"
     )).spawn();
     assert_eq!(reader.read_line(), "reading");
     // As editors save: over the old one, after moving it aside, from elsewhere, and in place.
@@ -93,14 +98,20 @@ fn a_secret_stays_hidden_when_the_host_saves_it_or_writes_a_new_one() {
     own.run().success().stdout_has("KEY=ours");
     agent.sh(&format!("echo KEY={SECRET} | tee .env.local src/.env >~/new; mv ~/new prod.env"));
     agent.shell("project", "cat prod.env").run().never_shows(SECRET);
+    agent.sh(&format!("mkdir -p new/deep; echo KEY={SECRET} >new/deep/.env"));
+    agent
+        .shell("project", "cat new/deep/.env; mkdir made; echo >made/file")
+        .run()
+        .never_shows(SECRET);
+    agent.sh(&format!("echo KEY={SECRET} >made/.env"));
     eventually("the new ones are covered", || {
         agent
-            .shell("project", "cat .env.local src/.env prod.env")
+            .shell("project", "cat .env.local src/.env prod.env new/deep/.env made/.env")
             .run()
             .stdout
             .matches("KEY=keyfence-hides")
             .count()
-            == 3
+            == 5
     });
 }
 
@@ -159,4 +170,17 @@ fn a_folder_that_only_root_can_look_into_is_covered_whole() {
     agent.on_host("sh").args(["-ec", &prepare]).run().success();
     let open_up = agent.sandbox(["--guard"], ["sh", "-c", READ_ALL]).env("HOME", state);
     open_up.run().success().never_shows(SECRET).stderr_has("hiding the secrets in a/b/.env");
+}
+
+#[test]
+fn a_new_repository_does_not_track_a_secrets_stand_in_unnoticed() {
+    requires!(root, "git");
+    let agent = keyfence_tests::Agent::for_developer().start();
+    agent.sh(&format!("echo text >file; printf 'KEY={SECRET}\\nODD=word\\n' >.env"));
+    let start = agent.run(
+        &["--env", "ODD=given"],
+        "git init -q; git add .; git ls-files; tail -n 1 .env; git add -f .env",
+    );
+    let output = start.run().success().stderr_has("`git rm --cached` them:\n  .env");
+    assert_eq!(output.stdout, "file\nODD=given\n");
 }

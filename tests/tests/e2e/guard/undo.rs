@@ -19,7 +19,8 @@ fn an_undo_puts_back_all_that_a_sandbox_could_destroy() {
     let before = work(&agent);
     let destroy = "git reset -q --hard; git clean -qfd; git stash clear; git tag -d v1
         chmod -R u+w .git; find .git/objects -type f -exec sh -c 'echo garbage >$0' {} \\;
-        rm -rf .git * .gitignore ../.local/*; mkdir -p new/deep; echo x >new/deep/x; chmod 0 new/deep/x new/deep";
+        rm -rf .git * .gitignore ../.local/*; mkdir .git/objects/pack; echo garbage >.git/objects/pack/pack-0.idx
+        mkdir -p new/deep; echo x >new/deep/x; chmod 0 new/deep/x new/deep";
     agent.sh("mkdir -p ~/.local/state");
     agent.run(&["--write", "../.local"], destroy).run().success();
     agent.on_host("git").arg("log").run().failure();
@@ -42,7 +43,11 @@ fn undoing_an_undo_brings_back_the_run_and_the_users_later_edits() {
     let before = work(&agent);
     let change = "git commit -qam Agent; git switch -qc agent; rm link; mkdir link; echo x >link/x; chmod -x tool
         mkdir dist; echo x >dist/x; echo dist >.gitignore; git add -f build/output";
-    agent.run(&[], change).run().success().stderr_has("see `keyfence changes`, or `keyfence undo`");
+    agent
+        .run(&[], change)
+        .run()
+        .success()
+        .stderr_has("see `keyfence changes 1`, or `keyfence undo 1`");
     let listed = agent.ok("changes --diff").stdout_has("added     dist/x").stdout_has("+dist");
     listed
         .stdout_has("moved     HEAD (refs/heads/main to refs/heads/agent)")
@@ -50,7 +55,9 @@ fn undoing_an_undo_brings_back_the_run_and_the_users_later_edits() {
     agent.sh("echo mine >>src/file; echo mine >later; git add later; git commit -qm Mine");
     let after = work(&agent);
 
+    agent.sh(&format!("echo KEY={SECRET} >new.env"));
     agent.ok("undo --yes");
+    agent.sh(&format!("rm new.env; ! grep -r {SECRET} ~/.local"));
     assert_eq!(work(&agent), before);
     // What was ignored is not the run's to have made, whatever it did to the rules.
     assert_eq!(agent.sh("cat build/output; git gc -q --prune=now"), "output\n");

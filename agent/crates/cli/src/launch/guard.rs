@@ -14,14 +14,18 @@ use keyfence_api::Sandbox;
 use keyfence_guard::{
     NOTES,
     history::{Begun, History, Outcome, Run},
+    known::exactly,
     survey::Project,
 };
-use keyfence_sandbox::{Checkout, Guard, protocol::Request};
+use keyfence_sandbox::{
+    Checkout, Guard,
+    protocol::{Content, Request},
+};
 
 use super::{Options, Place};
 use crate::{
     client::Client,
-    host::{git_settings, homes::unique_name, is_project, person},
+    host::{Additions, Exposed, git_settings, homes::unique_name, is_project, person},
     output::notice,
     render::{changes::summary, some_of},
     session::{self, background},
@@ -30,6 +34,7 @@ use crate::{
 const FOLDER: &str = ".local/state/keyfence/history";
 /// A launch that has no sandbox after this long has died.
 const LAUNCH_TIME: SignedDuration = SignedDuration::from_mins(2);
+const TEMPLATE: &str = "/run/guard/template";
 const NOTE_BYTES: u64 = 16 << 10;
 
 /// A project's history, which is read and written with its user's rights.
@@ -54,7 +59,12 @@ pub struct Attend {
 }
 
 impl Past {
-    pub fn of(place: &Place, options: &Options) -> Result<Self> {
+    pub fn of(place: &Place) -> Result<Self> {
+        Self::for_launch(place, &Options::default(), None)
+    }
+
+    /// `written` is all that earlier sandboxes could write.
+    fn for_launch(place: &Place, options: &Options, written: Option<&Exposed>) -> Result<Self> {
         let top = place.project.clone();
         let checkout = place.repository.as_ref().and_then(|repository| {
             let (own, common) = (repository.git_folder()?, repository.common_folder().ok()?);
@@ -65,7 +75,11 @@ impl Past {
         let folder = person::own_home().join(FOLDER).join(unique_name(&top, &[]));
         let history = person::with_their_rights(|| {
             let (excludes, hooks) = git_settings::excludes_and_hooks(place.repository.as_ref());
-            Ok(History::new(Project { top, checkout, patterns, excludes, hooks }, folder)?)
+            let is_untouched = written.is_some_and(|written| written.spares(&top));
+            let lacks_patterns = options.lacks_project_file;
+            let project =
+                Project { top, checkout, patterns, excludes, hooks, is_untouched, lacks_patterns };
+            Ok(History::new(project, folder)?)
         })?;
         Ok(Self { history, project: place.project.clone() })
     }
@@ -97,19 +111,19 @@ impl Past {
 
 impl Guarded {
     /// What the guard would protect.
-    pub(super) fn preview(place: &Place, options: &Options) -> Result<Guard> {
+    pub(super) fn preview(place: &Place, options: &Options, written: &Exposed) -> Result<Guard> {
         check(place)?;
-        Past::of(place, options)?.with(|history| history.preview())
+        Past::for_launch(place, options, Some(written))?.with(|history| history.preview())
     }
 
     pub(super) fn begin(
         client: &Client,
-        place: &Place,
-        options: &Options,
+        (place, options): (&Place, &Options),
+        written: &Exposed,
         command: Vec<String>,
     ) -> Result<Self> {
         check(place)?;
-        let mut past = Past::of(place, options)?;
+        let mut past = Past::for_launch(place, options, Some(written))?;
         past.catch_up(client)?;
         let begun = past.with(|history| history.begin(command));
         let begun =
@@ -139,18 +153,48 @@ impl Guarded {
         self.past.with(|history| history.assign(number, sandbox.map(|sandbox| &*sandbox.id)))
     }
 
-    pub(super) fn announce(&self, quiet: bool) {
-        let Begun { guard, uncovered, .. } = &self.begun;
+    /// In a project that has no repository yet, `git init` then leaves the secrets' stand-ins out.
+    pub(super) fn add_to(&self, added: &mut Additions) {
+        let guard = &self.begun.guard;
+        let secrets = guard.secrets.iter().flat_map(|path| path.strip_prefix(&guard.project));
+        let excludes =
+            Vec::from_iter(secrets.flat_map(|path| [exactly(path), b"\n".into()]).flatten());
+        if !excludes.is_empty() && !guard.checkouts.iter().any(|each| each.top == guard.project) {
+            added.furnish(Path::new(TEMPLATE).join("info/exclude"), Content::Bytes(excludes));
+            // Tools expect that folder.
+            added
+                .furnish(Path::new(TEMPLATE).join("hooks/none.sample"), Content::Bytes(Vec::new()));
+            added.set("GIT_TEMPLATE_DIR", TEMPLATE);
+        }
+    }
+
+    pub(super) fn announce(&self, workspace: &Path, quiet: bool) {
+        let Begun { guard, uncovered, unhidden, .. } = &self.begun;
         let secrets =
-            Vec::from_iter(guard.secrets.iter().flat_map(|path| path.strip_prefix(&guard.project)));
+            Vec::from_iter(guard.secrets.iter().flat_map(|path| path.strip_prefix(workspace)));
         if !quiet && !secrets.is_empty() {
             notice(format_args!(
                 "hiding the secrets in {}; --reveal lifts that",
                 some_of(&secrets)
             ));
         }
+        if !unhidden.is_empty() {
+            notice(format_args!(
+                "not hiding {}: what git tracks can be read from its history",
+                some_of(unhidden)
+            ));
+        }
         if !uncovered.is_empty() {
             notice(format_args!("`keyfence undo` will not cover {}", some_of(uncovered)));
+        }
+        let is_missing = |path: &&PathBuf| {
+            path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        };
+        for path in guard.frozen.iter().filter(is_missing) {
+            notice(format_args!(
+                "WARNING: your git config includes {}, which the sandbox could create; create it yourself, even empty",
+                path.display()
+            ));
         }
     }
 
@@ -179,7 +223,8 @@ impl Guarded {
         if !quiet && !outcome.changes.is_empty() {
             let summary = summary(&outcome.changes);
             notice(format_args!(
-                "the run changed {summary}: see `keyfence changes`, or `keyfence undo`"
+                "the run changed {summary}: see `keyfence changes {0}`, or `keyfence undo {0}`",
+                self.begun.number
             ));
         }
         let mut notes = Vec::new();
@@ -189,7 +234,7 @@ impl Guarded {
         }
         if !notes.is_empty() {
             notice(format_args!(
-                "these did not reach your repository:\n{}",
+                "these could make your git run a command, so they stayed in the sandbox; set them yourself if you want them:\n{}",
                 String::from_utf8_lossy(&notes)
             ));
         }
@@ -204,7 +249,7 @@ impl Attend {
         if let Ok(lifeline) = session::connect(&self.socket) {
             let _ = lifeline.receive::<()>();
         }
-        let mut past = Past::of(&Place::at(self.project)?, &Options::default())?;
+        let mut past = Past::of(&Place::at(self.project)?)?;
         let run =
             past.with(|history| history.runs())?.into_iter().find(|run| run.number == self.run);
         // Its other processes may take a moment longer.
@@ -221,7 +266,7 @@ impl Attend {
 /// Reviews the run of a sandbox that has just been deleted, if it was guarded.
 pub fn after_deleting(sandbox: &Sandbox) -> Result<()> {
     let Ok(place) = Place::at(sandbox.workdir.clone()) else { return Ok(()) };
-    let mut past = Past::of(&place, &Options::default())?;
+    let mut past = Past::of(&place)?;
     let runs = past.with(|history| history.runs())?;
     let Some(run) = runs.iter().find(|run| run.sandbox.as_ref() == Some(&sandbox.id)) else {
         return Ok(());
@@ -266,9 +311,19 @@ fn report_dangers(outcome: &Outcome) {
             "your tools would run these files, so they are set aside until you `keyfence accept` them:{files}"
         ));
     }
-    for failure in &outcome.failures {
+    if !outcome.renamed.is_empty() {
+        let files = lines(&outcome.renamed);
         notice(format_args!(
-            "WARNING: your tools may run a file that could not be set aside: {failure}"
+            "your tools would have run these files, which are too large to set aside, so they are renamed:{files}"
         ));
+    }
+    if !outcome.tracked_secrets.is_empty() {
+        let files = lines(&outcome.tracked_secrets);
+        notice(format_args!(
+            "WARNING: a new repository tracks stand-ins for these secrets, and a checkout or a stash would overwrite yours; `git rm --cached` them:{files}"
+        ));
+    }
+    for failure in &outcome.failures {
+        notice(format_args!("WARNING: the review of the run is not complete: {failure}"));
     }
 }

@@ -8,6 +8,7 @@ pub mod guard;
 mod hints;
 mod learned;
 mod options;
+pub mod patterns;
 mod place;
 pub mod ports;
 mod prepare;
@@ -36,7 +37,7 @@ pub use self::{
 use self::{guard::Guarded, hints::Hints, ports::Forward};
 use crate::{
     client::{Client, code_of},
-    host::{Sharing, homes::short_name, person, terminal},
+    host::{Additions, Exposed, Sharing, homes::short_name, person, terminal},
     keeper,
     output::{notice, say},
     provider,
@@ -78,8 +79,17 @@ impl Launch {
         if policy.as_ref().is_some_and(|policy| policy.network.contains_key(GIT_ENTRY)) {
             bail!("the entry `{GIT_ENTRY}` is made from --push; give the policy's another name");
         }
-        let has_patterns = !options.hide.is_empty() && options.guard.is_none() && !options.no_guard;
-        ensure!(!has_patterns, "--hide does nothing without --guard");
+        for pattern in options.hide.iter_mut().chain(&mut options.reveal) {
+            *pattern = patterns::anchored(pattern, &place.project, &place.workdir)
+                .map_err(anyhow::Error::msg)?;
+        }
+        if !options.hide.is_empty() && !options.is_guarded() {
+            ensure!(
+                options.guard.is_some() || options.no_guard,
+                "--hide does nothing without --guard"
+            );
+            notice("nothing is hidden, since the guard is off");
+        }
         Ok(Self {
             options,
             policy,
@@ -102,8 +112,10 @@ impl Launch {
         if self.manner.dry_run {
             let added = gather()?.added;
             added.notices.iter().for_each(notice);
-            let guard =
-                self.options.is_guarded().then(|| Guarded::preview(&self.place, &self.options));
+            let guard = self
+                .options
+                .is_guarded()
+                .then(|| Guarded::preview(&self.place, &self.options, &written));
             return preview::print(&self, &added, guard.transpose()?).map(|()| 0);
         }
         self.manner.learn.as_deref().map(learned::check_writable).transpose()?;
@@ -113,7 +125,7 @@ impl Launch {
         remotes.note(client, &written)?;
         let mut sharing = gather()?;
         self.make_home(&exposed)?;
-        let (launched, mut guarded) = self.start_guarded(client, self.request(&sharing.added))?;
+        let (launched, mut guarded) = self.start_guarded(client, &mut sharing.added, &written)?;
         for (path, text) in launched.providers.iter().flat_map(|provider| &provider.files) {
             sharing
                 .added
@@ -123,7 +135,7 @@ impl Launch {
         keeper::start(&launched, self.place.repository.as_ref(), &exposed);
 
         let sandbox = launched.sandbox;
-        guarded.as_ref().inspect(|guarded| guarded.announce(self.manner.quiet));
+        guarded.as_ref().inspect(|guarded| guarded.announce(self.workspace(), self.manner.quiet));
         let Some(outcome) = self.attend(&sandbox, &sharing, forwards, guarded.as_mut()).transpose()
         else {
             guarded.map(|guarded| guarded.detach(&sandbox)).transpose()?;
@@ -149,17 +161,17 @@ impl Launch {
     fn start_guarded(
         &self,
         client: &Client,
-        mut request: NewSandbox,
+        added: &mut Additions,
+        written: &Exposed,
     ) -> Result<(Launched, Option<Guarded>)> {
         if !self.options.is_guarded() {
-            return Ok((self.start(client, request)?, None));
+            return Ok((self.start(client, self.request(added))?, None));
         }
-        let mut guarded =
-            Guarded::begin(client, &self.place, &self.options, request.command.clone())?;
-        let launched = guarded.orders().and_then(|orders| {
-            request.guard = Some(orders);
-            self.start(client, request)
-        });
+        let command = self.command.iter().map(|word| word.display().to_string()).collect();
+        let mut guarded = Guarded::begin(client, (&self.place, &self.options), written, command)?;
+        guarded.add_to(added);
+        let request = |orders| NewSandbox { guard: Some(orders), ..self.request(added) };
+        let launched = guarded.orders().and_then(|orders| self.start(client, request(orders)));
         guarded.assign(launched.as_ref().ok().map(|launched| &launched.sandbox))?;
         Ok((launched?, Some(guarded)))
     }
@@ -273,6 +285,11 @@ impl Launch {
             return Ok(());
         }
         if let Some(output) = end.failure() {
+            if self.options.is_guarded() && output.contains("Device or resource busy") {
+                notice(
+                    "the guard keeps secrets, repositories and the folders around them in place; move or remove those outside",
+                );
+            }
             let hints = Hints { launch: self, sandbox, sharing };
             person::with_their_rights(|| Ok(hints.after(output)))?.iter().for_each(notice);
         }

@@ -75,9 +75,13 @@ pub struct Options {
     /// More secret files for the guard to hide, as in a .gitignore
     #[arg(long, value_name = "PATTERN")]
     pub hide: Vec<String>,
-    /// Files that the guard is not to hide
+    /// Files that the guard is not to hide, so that the sandbox can read and write them
     #[arg(long, value_name = "PATTERN")]
     pub reveal: Vec<String>,
+    /// The project's file, which may have hidden more, does not count.
+    #[arg(skip)]
+    #[serde(skip)]
+    pub lacks_project_file: bool,
     /// Parts of your set-up to bring along. `run` has them all
     #[arg(long, value_enum, value_delimiter = ',', value_name = "PART")]
     pub with: Vec<Part>,
@@ -188,6 +192,7 @@ impl Options {
             debuggers: self.debuggers || base.debuggers,
             guard: self.guard.or(base.guard),
             no_guard: self.no_guard,
+            lacks_project_file: self.lacks_project_file,
             hide: both(base.hide, self.hide),
             reveal: both(base.reveal, self.reveal),
             without: both(still_without.collect(), self.without),

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use keyfence_api::{Access, NewSandbox};
-use keyfence_provider::{ProfileSummary, ProviderSummary, profile::keeper::KeyUse, split_level};
+use keyfence_provider::{ProfileSummary, profile::keeper::KeyUse};
 use keyfence_sandbox::{User, accounts, cgroup::Limits};
 use nix::unistd::Uid;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, mkdirat, openat2};
@@ -24,6 +24,7 @@ use crate::{
         homes::KeptHome,
         person, terminal, toolchains,
     },
+    known::Known,
 };
 
 impl Launch {
@@ -106,23 +107,10 @@ impl Launch {
 
     /// The profiles of the providers to attach, and the login files of all of the user's providers.
     fn profiles(&self, client: &Client) -> Result<(Vec<ProfileSummary>, Vec<PathBuf>)> {
-        if self.options.providers.is_empty() {
-            return Ok(Default::default());
-        }
-        let stored: Vec<ProviderSummary> = client.get("/providers")?;
-        let mut profiles = Vec::new();
-        for (name, _) in self.options.providers.iter().map(|name| split_level(name)) {
-            match stored.iter().find(|provider| provider.name == *name) {
-                Some(provider) => profiles.push(provider.profile.clone()),
-                None => profiles.extend(
-                    client
-                        .get::<Vec<ProfileSummary>>("/profiles")?
-                        .into_iter()
-                        .find(|profile| profile.id == *name),
-                ),
-            }
-        }
-        let credentials = stored.into_iter().flat_map(|provider| provider.credentials);
+        let known = Known::ask_about(client, &self.options.providers)?;
+        let profiles =
+            self.options.providers.iter().filter_map(|name| known.profile(name).cloned()).collect();
+        let credentials = known.stored.into_iter().flat_map(|provider| provider.credentials);
         Ok((profiles, credentials.filter_map(|credential| credential.source).collect()))
     }
 

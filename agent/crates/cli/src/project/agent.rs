@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use keyfence_provider::{Profile, ProfileSummary, ProviderSummary, split_level};
+use keyfence_provider::{Profile, ProfileSummary, ProviderSummary};
 
 use crate::{
     client::Client,
     host::person,
     inputs,
+    known::Known,
     output::{escaped_lines, is_interactive},
     provider,
 };
@@ -17,6 +18,7 @@ use crate::{
 /// a stored provider, a key in the environment, a login, and what the user chooses.
 pub fn provider_for(
     client: &Client,
+    known: &Known,
     command: &Path,
     given: &[String],
     may_ask: bool,
@@ -24,29 +26,22 @@ pub fn provider_for(
     let is_its = |profile: &ProfileSummary| {
         profile.agent.as_ref().is_some_and(|agent| command.ends_with(&agent.command))
     };
-    let mut kinds: Vec<ProfileSummary> = client.get("/profiles")?;
-    kinds.retain(is_its);
-    if kinds.is_empty() {
+    let mut kinds = Vec::from_iter(known.types.iter().filter(|kind| is_its(kind)).cloned());
+    if kinds.is_empty() || given.iter().any(|provider| known.profile(provider).is_some_and(is_its))
+    {
         return Ok(None);
     }
-    let stored: Vec<ProviderSummary> = client.get("/providers")?;
-    let is_for_it = |name: &str| match stored.iter().find(|provider| provider.name == *name) {
-        Some(provider) => is_its(&provider.profile),
-        None => kinds.iter().any(|kind| kind.id == *name),
-    };
-    if given.iter().any(|text| is_for_it(split_level(text).0)) {
-        return Ok(None);
-    }
+    let stored = &known.stored;
     let switch = |kind: &ProfileSummary| kind.agent.as_ref()?.chosen_by.clone();
     let is_chosen = |kind: &ProfileSummary| {
         let value = switch(kind).and_then(|name| person::variable(&name)).unwrap_or_default();
         ["1", "true", "yes", "on"].contains(&value.trim().to_lowercase().as_str())
     };
     if let Some(kind) = kinds.iter().find(|kind| is_chosen(kind)) {
-        let stored = among_stored(std::slice::from_ref(kind), &stored)?;
+        let stored = among_stored(std::slice::from_ref(kind), stored)?;
         return Ok(Some(stored.unwrap_or_else(|| kind.id.clone())));
     }
-    if let Some(name) = among_stored(&kinds, &stored)? {
+    if let Some(name) = among_stored(&kinds, stored)? {
         return Ok(Some(name));
     }
     // Having a cloud's keys is no sign that the agent should spend them.

@@ -19,7 +19,8 @@ use super::route;
 use crate::{
     client::Client,
     host::{Exposed, Private, person},
-    launch::{FEWEST_PIDS, Options},
+    known::Known,
+    launch::{FEWEST_PIDS, Options, patterns},
     offline::parse_policy,
     output::escaped_lines,
 };
@@ -60,6 +61,13 @@ impl ProjectFile {
             *path = project.join(named).components().collect();
         }
 
+        for (key, patterns) in [("hide", &mut options.hide), ("reveal", &mut options.reveal)] {
+            for pattern in patterns {
+                *pattern = patterns::anchored(pattern, project, project)
+                    .map_err(|why| document.error(&[key], why))?;
+            }
+        }
+
         let (mut digest, mut policy) = (boring::sha::sha256(text).to_vec(), None);
         if let Some(file) = &options.policy {
             let text = read(project, file)?;
@@ -80,7 +88,7 @@ impl ProjectFile {
 
     /// All that it grants, in plain words.
     pub fn describe(&self, client: &Client) -> Result<String> {
-        let known = super::providers::Known::ask(client)?;
+        let known = Known::ask_about(client, &self.options.providers)?;
         let provider = |name: &String| {
             let name = known.with_level(name);
             let Some(profile) = known.profile(&name) else {
@@ -158,7 +166,7 @@ fn grant(flag: &str, value: &str, private: &Private) -> Option<String> {
             "run WITHOUT THE GUARD: read the project's secrets, and plant git hooks".to_owned()
         }
         "--hide" => format!("hide the files {value}"),
-        "--reveal" => format!("READ the secret files {value}"),
+        "--reveal" => format!("READ AND WRITE the secret files {value}"),
         "--user" => format!("run as the user {value}"),
         _ => format!("have {flag} {value}"),
     })

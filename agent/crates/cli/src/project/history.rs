@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use crate::{
     client::Client,
-    launch::{Options, Place, guard::Past},
+    launch::{Place, guard::Past},
     output::{Output, confirm, escaped_lines, is_interactive, local_time, notice, say, table},
     render::{changes as render, shell_word, some_of},
 };
@@ -26,7 +26,7 @@ pub struct Changes {
     /// A run's number [default: the last]
     run: Option<u64>,
     /// Show the changed lines too
-    #[arg(long)]
+    #[arg(long, conflicts_with = "output")]
     diff: bool,
     /// List the runs that are kept
     #[arg(long, conflicts_with_all = ["run", "diff"])]
@@ -97,7 +97,7 @@ struct ChangedRef {
 /// The history of the project that we are in, and the runs that still go on there.
 fn here(client: &Client) -> Result<(Place, Past, Vec<Run>)> {
     let place = Place::here()?;
-    let mut past = Past::of(&place, &Options::default())?;
+    let mut past = Past::of(&place)?;
     past.catch_up(client).map(|running| (place, past, running))
 }
 
@@ -159,7 +159,16 @@ impl From<&Run> for Listed {
 impl Changes {
     pub fn run(self, client: &Client) -> Result<()> {
         if self.forget {
-            Past::of(&Place::here()?, &Options::default())?.with(|history| history.forget())?;
+            let mut past = Past::of(&Place::here()?)?;
+            // A damaged history can still be forgotten.
+            if let Some(run) = past.catch_up(client).unwrap_or_default().first() {
+                bail!("run {} is still going on in this project; end it first", title(run));
+            }
+            ensure!(
+                !is_interactive() || confirm("Delete all of this project's snapshots?", false)?,
+                "nothing was changed"
+            );
+            past.with(|history| history.forget())?;
             say!("This project's snapshots are deleted.");
             return Ok(());
         }
@@ -216,7 +225,11 @@ impl Report {
             refs: changes.refs.iter().map(reference).collect(),
             index: changes.index,
             to_review: run.to_review.iter().map(|path| path.display().to_string()).collect(),
-            set_aside: set_aside.iter().map(|file| text(&file.path)).collect(),
+            set_aside: indexmap::IndexSet::<_>::from_iter(
+                set_aside.iter().map(|file| text(&file.path)),
+            )
+            .into_iter()
+            .collect(),
             uncovered: changes.uncovered.iter().map(text).collect(),
         }
     }
@@ -236,12 +249,12 @@ impl Undo {
             }
             if !undo.spared.is_empty() {
                 notice(format_args!(
-                    "leaving {}, which another worktree has checked out",
+                    "leaving {}, which may be another worktree's work",
                     some_of(&undo.spared)
                 ));
             }
             if undo.is_needless() {
-                show(&[format!("The project is as it was before run {}.", title(&run))]);
+                show(&[format!("The project is as it was before run {}. `keyfence changes --list` has the earlier runs.", title(&run))]);
                 return Ok(Ok(None));
             }
             let heading = format!(
@@ -261,7 +274,7 @@ impl Undo {
         undone
             .failures
             .iter()
-            .for_each(|failure| notice(format_args!("cannot put back {failure}")));
+            .for_each(|failure| notice(format_args!("not quite as it was: {failure}")));
         let how = if undone.failures.is_empty() { "Undone" } else { "Partly undone" };
         say!(
             "{how}. `keyfence undo {}` brings back what was here, your own edits included.",

@@ -66,12 +66,18 @@ impl Init {
     pub fn run(self, client: &Client) -> Result<()> {
         let place = project_here()?;
         let path = place.project.join(NAME);
-        ensure!(
-            path.symlink_metadata().is_err(),
-            "{} exists; edit it, and run `keyfence trust`",
-            path.display()
-        );
-        let proposal = Proposal::new(client, &place, &keys::offer(client, &place, self.yes)?)?;
+        let of_keys = keys::offer(client, &place, self.yes)?;
+        if path.symlink_metadata().is_ok() {
+            ensure!(
+                !of_keys.is_empty(),
+                "{} exists; edit it, and run `keyfence trust`",
+                path.display()
+            );
+            let names = Vec::from_iter(of_keys.into_iter().map(|(_, name)| name)).join(", ");
+            say!("{NAME} exists. See that its `providers` has {names}, and run `keyfence trust`.");
+            return Ok(());
+        }
+        let proposal = Proposal::new(client, &place, &of_keys)?;
         say!("{}", proposal.file.describe(client)?);
         let asks = !self.yes && is_interactive();
         ensure!(!asks || confirm("Write it and trust it?", true)?, "nothing was written");

@@ -9,7 +9,7 @@ use keyfence_provider::{Inputs, Profile, ProfileSummary, Provider, ProviderSumma
 use crate::{
     client::Client,
     host::homes::short_name,
-    launch::{Options, Place, guard::Past},
+    launch::{Place, guard::Past},
     output::{confirm, is_interactive, notice},
     provider,
 };
@@ -21,9 +21,7 @@ type Keys = BTreeMap<String, (Secret, PathBuf)>;
 /// now has. With `yes` it does not ask.
 pub fn offer(client: &Client, place: &Place, yes: bool) -> Result<Vec<(String, String)>> {
     let mut keys = Keys::new();
-    for (path, text) in
-        Past::of(place, &Options::default())?.with(|history| history.dotenv_files())?
-    {
+    for (path, text) in Past::of(place)?.with(|history| history.dotenv_files())? {
         for setting in dotenv::settings(&text).into_iter().filter(|each| !each.value.is_empty()) {
             keys.entry(setting.name.to_owned())
                 .or_insert_with(|| (Secret::new(setting.value), path.clone()));

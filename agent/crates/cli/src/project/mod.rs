@@ -6,7 +6,6 @@ pub mod history;
 pub mod homes;
 pub mod init;
 mod keys;
-mod providers;
 mod registries;
 pub mod run;
 pub mod trust;

@@ -4,17 +4,18 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
+use keyfence_api::Trusted;
 
 use super::{
     agent,
     file::{self, NAME, ProjectFile},
     init::Proposal,
     project_here,
-    providers::Known,
 };
 use crate::{
     client::Client,
     host::homes::KeptHome,
+    known::Known,
     launch::{Launch, Manner, Options, Part, Place},
     offline::read_policy,
     output::{confirm, is_interactive, notice},
@@ -38,9 +39,16 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn run(self, client: &Client) -> Result<u8> {
+    pub fn run(mut self, client: &Client) -> Result<u8> {
         let place = project_here()?;
-        let file = self.project_file(client, &place)?;
+        let approved = file::approved(client, &place.project)?;
+        let file = self.project_file(client, &place, approved.as_ref())?;
+        if file.is_none() {
+            // What a file hides takes nothing from its user, so that needs no trust.
+            let untrusted = ProjectFile::read(&place.project).ok().flatten();
+            self.options.hide.extend(untrusted.into_iter().flat_map(|file| file.options.hide));
+            self.options.lacks_project_file = approved.is_some();
+        }
         let Self { options, manner, command } = self;
         let (of_project, their_policy) =
             file.map(|file| (file.options, file.policy)).unwrap_or_default();
@@ -49,29 +57,38 @@ impl Run {
         let mut options = options.over(of_project);
         options.with = Part::value_variants().to_vec();
         options.guard.get_or_insert(true);
+        let known = Known::ask(client)?;
         if let Some(program) = command.first() {
-            let chosen =
-                agent::provider_for(client, program.as_ref(), &options.providers, !manner.dry_run)?;
+            let chosen = agent::provider_for(
+                client,
+                &known,
+                program.as_ref(),
+                &options.providers,
+                !manner.dry_run,
+            )?;
             options.providers.splice(..0, chosen);
         }
-        if !options.providers.is_empty() && options.has(Part::Levels) {
-            let known = Known::ask(client)?;
+        if options.has(Part::Levels) {
             options.providers.iter_mut().for_each(|name| *name = known.with_level(name));
         }
         Launch::new(options, policy, manner, command, place)?.for_project().run(client)
     }
 
     /// The project's file, if its user has approved it or does so now.
-    fn project_file(&self, client: &Client, place: &Place) -> Result<Option<ProjectFile>> {
+    fn project_file(
+        &self,
+        client: &Client,
+        place: &Place,
+        approved: Option<&Trusted>,
+    ) -> Result<Option<ProjectFile>> {
         let may_ask = !self.manner.dry_run && !self.manner.quiet && is_interactive();
-        let approved = file::approved(client, &place.project)?;
         let standing = if approved.is_some() {
             "has changed since you trusted it"
         } else {
             "is not trusted yet"
         };
         match ProjectFile::read(&place.project) {
-            Ok(Some(file)) if file.is(approved.as_ref()) => return Ok(Some(file)),
+            Ok(Some(file)) if file.is(approved) => return Ok(Some(file)),
             Ok(Some(file)) if may_ask => {
                 eprintln!("{}", file.describe(client)?);
                 if confirm(&format!("It {standing}. Trust it?"), false)? {

@@ -98,7 +98,7 @@ impl Agent {
             host_ports: new.host_ports,
             debuggers: new.debuggers,
             placeholders: (new.guard.as_ref())
-                .map(|_| plan::placeholders(&record.id, &context.providers))
+                .map(|_| plan::placeholders(&record.id, &context.providers, &new.environment))
                 .unwrap_or_default(),
             guard: new.guard,
         };

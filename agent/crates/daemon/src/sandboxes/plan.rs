@@ -235,13 +235,23 @@ pub fn host_ports(ports: &[u16]) -> Result<Entries> {
     serde_json::from_value(json!({ HOST_PORTS_ENTRY: entry })).map_err(Failure::invalid)
 }
 
-/// What the guard writes into dotenv files for the secrets of these providers.
-pub fn placeholders(id: &SandboxId, providers: &[Arc<LiveProvider>]) -> Placeholders {
+/// What the guard writes into dotenv files for the secrets of these providers, and for the variables
+/// that the sandbox is `given`.
+pub fn placeholders(
+    id: &SandboxId,
+    providers: &[Arc<LiveProvider>],
+    given: &Environment,
+) -> Placeholders {
     let mut placeholders = Placeholders::new(id.to_string());
     for provider in providers {
         provider.each_placeholder(|variable, secret, placeholder| {
             placeholders.add(variable, secret.map(Secret::expose), placeholder);
         });
+    }
+    let is_bare =
+        |value: &str| !value.contains(|c: char| c.is_whitespace() || "\"'`#\\".contains(c));
+    for (variable, value) in given.iter().rev().filter(|(_, value)| is_bare(value)) {
+        placeholders.add(variable, None, value.clone());
     }
     placeholders
 }

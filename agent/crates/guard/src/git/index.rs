@@ -129,6 +129,17 @@ impl Index {
         self.entries.iter().map(|entry| self.entry(entry))
     }
 
+    /// An entry that git would never have written: out of order, or with a path that leaves the checkout.
+    pub fn oddity(&self) -> Option<Entry<'_>> {
+        // A split index begins with entries whose paths are in its other part.
+        let named =
+            self.entries().skip_while(|entry| self.shared.is_some() && entry.name.is_empty());
+        let mut previous: &[u8] = b"";
+        named.into_iter().find(|entry| {
+            entry.has_odd_path() || std::mem::replace(&mut previous, entry.name) > entry.name
+        })
+    }
+
     /// The first entry whose path is `name` or sorts after it.
     fn first_from(&self, name: &[u8]) -> Option<Entry<'_>> {
         let position = self.entries.partition_point(|entry| self.entry(entry).name < name);
@@ -210,7 +221,8 @@ impl<'a> Entry<'a> {
 
     /// Whether git looks at the file at all.
     pub fn is_watched(self) -> bool {
-        !self.is_assumed() && !(self.has_flag(0, EXTENDED) && self.has_flag(2, SKIP_WORKTREE))
+        let is_skipped = self.has_flag(0, EXTENDED) && self.has_flag(2, SKIP_WORKTREE);
+        !self.is_assumed() && !is_skipped
     }
 
     /// Whether git would take a file with this size and time for unchanged, without reading it.
@@ -232,9 +244,12 @@ impl<'a> Entry<'a> {
     }
 
     /// Git does not check the paths in its own index before it writes files at them.
-    pub fn leaves_the_checkout(self) -> bool {
-        let is_odd = |part: &[u8]| part == b".." || part.eq_ignore_ascii_case(b".git");
-        self.name.starts_with(b"/") || self.name.split(|byte| *byte == b'/').any(is_odd)
+    fn has_odd_path(self) -> bool {
+        let is_odd =
+            |part: &[u8]| matches!(part, b"" | b"." | b"..") || part.eq_ignore_ascii_case(b".git");
+        // A sparse index lists whole folders.
+        let of_folder = self.name.strip_suffix(b"/").filter(|_| self.mode() == 0o040_000);
+        of_folder.unwrap_or(self.name).split(|byte| *byte == b'/').any(is_odd)
     }
 }
 

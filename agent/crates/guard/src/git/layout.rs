@@ -117,6 +117,24 @@ impl Spot {
             && ["HEAD", "objects", "refs"].iter().any(|name| self.inner == Path::new(name))
     }
 
+    /// Whether making this would help a folder of shared files to pass for a repository, whose config and
+    /// hooks nobody has judged. That takes a `commondir`, or `objects` beside `refs`.
+    pub fn would_nest(&self, has_sibling: impl Fn(&str) -> bool) -> bool {
+        const OWN: [&str; 6] =
+            ["commondir", "objects", "refs", "info/refs", "lfs/objects", "logs/refs"];
+        let is_named =
+            |name| self.inner.file_name().is_some_and(|own| own.eq_ignore_ascii_case(name));
+        if self.role == Role::Unborn || OWN.iter().any(|own| self.inner == Path::new(own)) {
+            return false;
+        }
+        let may_be_a_branch = self.inner.starts_with("refs") || self.inner.starts_with("logs/refs");
+        let pairs = [("objects", "refs"), ("refs", "objects")];
+        is_named("commondir")
+            || pairs
+                .into_iter()
+                .any(|(name, other)| is_named(name) && (!may_be_a_branch || has_sibling(other)))
+    }
+
     /// Whether it belongs to one checkout alone, and to none for which `is_ours` holds.
     pub fn is_anothers(&self, is_ours: impl Fn(&Path) -> bool) -> bool {
         const COMMON: &str = "config gc hooks info lfs logs modules objects packed-refs refs reftable \

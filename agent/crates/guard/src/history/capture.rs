@@ -3,6 +3,7 @@
 use std::{
     io,
     path::Path,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, SystemTime},
 };
 
@@ -15,19 +16,22 @@ use crate::{
 };
 
 /// How much of the working files is copied, the smallest first.
-pub const MOST_BYTES: u64 = 2 << 30;
-pub const MOST_BYTES_WITHOUT_GIT: u64 = 512 << 20;
+const MOST_BYTES: u64 = 2 << 30;
+const MOST_BYTES_WITHOUT_GIT: u64 = 512 << 20;
+/// How much of git's own is copied for one snapshot, where it cannot be linked.
+const MOST_GIT_BYTES: u64 = 4 << 30;
 /// The least that a file takes on disk.
 pub const BLOCK: u64 = 4096;
 
-/// Returns how many bytes were added. A file whose stamp is as in `last` is not read again.
+/// Returns how many bytes were added, and why the first file that failed did. A file whose stamp is as in
+/// `last` is not read again.
 pub fn capture(
     surveyor: &Surveyor,
     store: &Store,
     snapshot: &mut Snapshot,
     last: Option<&Snapshot>,
     started: SystemTime,
-) -> io::Result<u64> {
+) -> (u64, Option<io::Error>) {
     let mut room = if snapshot.excludes.is_empty() { MOST_BYTES_WITHOUT_GIT } else { MOST_BYTES };
     let cost = |item: &Item| if item.part == Part::Work { item.stamp.size.max(BLOCK) } else { 0 };
     let mut unread = Vec::new();
@@ -45,33 +49,37 @@ pub fn capture(
             }
         }
     }
-    unread.sort_by_key(|(_, item)| cost(item));
+    unread.sort_by_key(|(_, item)| item.stamp.size);
     unread.retain(|(_, item)| room.checked_sub(cost(item)).map(|left| room = left).is_some());
 
-    let added = parallel::map(unread, |(folder, item)| {
-        let Some((digest, added)) = keep(surveyor, store, &folder.join(&item.name), item)? else {
-            return Ok(0);
+    let git_room = AtomicU64::new(MOST_GIT_BYTES);
+    let outcomes = parallel::map(unread, |(folder, item)| {
+        let (path, size) = (folder.join(&item.name), item.stamp.size);
+        let has_room =
+            || git_room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(size)).is_ok();
+        let kept = match (item.part == Part::Object).then(|| store.link(&path, item)).flatten() {
+            None if item.part == Part::Work || has_room() => copy(surveyor, store, &path, item)?,
+            linked => linked,
         };
-        item.content = Some(digest);
-        if may_change_unnoticed(item, started) {
+        item.content = kept.map(|(digest, _)| digest);
+        if kept.is_some() && may_change_unnoticed(item, started) {
             item.stamp.changed = 0;
         }
-        io::Result::Ok(if added == 0 { 0 } else { added.max(BLOCK) })
+        io::Result::Ok(
+            kept.filter(|(_, added)| *added > 0).map_or(0, |(_, added)| added.max(BLOCK)),
+        )
     });
-    added.into_iter().sum()
+    (outcomes.iter().flatten().sum(), outcomes.into_iter().find_map(Result::err))
 }
 
-/// Stores one file. None if it has gone, or is not ours to read.
-pub fn keep(
+/// None if it has gone, or is not ours to read.
+fn copy(
     surveyor: &Surveyor,
     store: &Store,
     path: &Path,
     item: &Item,
 ) -> io::Result<Option<(Digest, u64)>> {
     let files = &surveyor.files;
-    if let Some(linked) = (item.part == Part::Object).then(|| store.link(path, item)).flatten() {
-        return Ok(Some(linked));
-    }
     let stored = if item.is_link() {
         files.read_link(path).ok().map(|target| store.put(&target))
     } else {

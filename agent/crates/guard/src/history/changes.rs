@@ -99,8 +99,7 @@ pub fn between(surveyor: &Surveyor, store: &Store, old: &Snapshot, new: &Snapsho
 }
 
 pub fn uncovered(surveyor: &Surveyor, snapshot: &Snapshot) -> Vec<PathBuf> {
-    let unsaved =
-        snapshot.items().filter(|(_, item)| item.content.is_none() && item.part == Part::Work);
+    let unsaved = snapshot.items().filter(|(_, item)| item.content.is_none());
     let all = unsaved
         .map(|(folder, item)| folder.join(&item.name))
         .chain(snapshot.passed_over.iter().map(PathBuf::from));

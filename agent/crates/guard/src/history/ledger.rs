@@ -1,6 +1,6 @@
 //! The list of a project's runs, and how it is kept within its size.
 
-use std::{collections::HashSet, ffi::OsString, io};
+use std::{collections::HashSet, ffi::OsString, io, path::Path};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -17,6 +17,9 @@ const MOST_OLDER_BYTES: u64 = 1 << 30;
 /// Pruning reads every snapshot, so it makes room for a while.
 const RUNS_AFTER_PRUNING: usize = 20;
 const OLDER_BYTES_AFTER_PRUNING: u64 = 768 << 20;
+
+/// Of one file that is set aside.
+const MOST_VERSIONS: usize = 10;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -49,6 +52,8 @@ pub struct SetAside {
     pub path: OsString,
     pub run: u64,
     pub item: Item,
+    /// The content that was left in its place.
+    pub left: Option<Digest>,
 }
 
 impl Run {
@@ -71,6 +76,19 @@ impl Ledger {
             after: None,
         });
         number
+    }
+
+    /// An earlier one for the same path stays, since it may be the user's own edit.
+    pub fn set_aside(&mut self, file: SetAside) {
+        self.set_aside
+            .retain(|other| (&other.path, other.item.content) != (&file.path, file.item.content));
+        let mut earlier =
+            self.set_aside.iter().enumerate().rev().filter(|(_, other)| other.path == file.path);
+        if let Some((oldest, _)) = earlier.nth(MOST_VERSIONS - 1) {
+            self.set_aside.remove(oldest);
+        }
+        self.set_aside.push(file);
+        self.set_aside.sort_by(|a, b| Path::new(&a.path).cmp(b.path.as_ref()));
     }
 
     /// The newest snapshot.

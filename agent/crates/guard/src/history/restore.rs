@@ -22,13 +22,27 @@ pub struct Restorer<'a> {
     pub roots: Vec<PathBuf>,
 }
 
-/// What must change to get from `now` back to `then`. Git's objects stay, unless their repository goes.
-pub fn steps<'a>(then: &'a Snapshot, now: &'a Snapshot) -> Vec<Difference<'a>> {
+/// What must change to get from `now` back to `then`.
+///
+/// New objects stay, unless their repository goes. So do new packs where others may need them: git would
+/// believe one over the older packs, whatever it holds.
+pub fn steps<'a>(
+    then: &'a Snapshot,
+    now: &'a Snapshot,
+    has_other_users: bool,
+) -> Vec<Difference<'a>> {
     let mut steps = then.differences(now);
     let was_repository =
         |path: &Path| then.checkouts.iter().any(|[.., common]| path.starts_with(common));
+    let is_unsaved = |item: &Item| item.part == Part::Object && item.content.is_none();
+    let keeps_packs = has_other_users
+        || steps.iter().any(|step| step.old.into_iter().chain(step.new).any(is_unsaved));
     steps.retain(|step| {
-        !(step.part() == Part::Object && step.old.is_none() && was_repository(&step.path))
+        let is_pack = step.path.parent().is_some_and(|folder| folder.ends_with("objects/pack"));
+        step.part() != Part::Object
+            || step.old.is_some()
+            || !was_repository(&step.path)
+            || is_pack && !keeps_packs
     });
     // No ref may name an object that is not there yet.
     steps.sort_by_key(|step| step.part() != Part::Object);
@@ -88,6 +102,17 @@ impl Restorer<'_> {
     pub fn remove(&self, path: &Path) -> io::Result<()> {
         self.check(path)?;
         self.unlocked(path, || if_there(self.surveyor.files.remove(path)).map(drop))
+    }
+
+    /// Moves a file that the store could not take out of the way, and returns where to.
+    pub fn move_aside(&self, path: &Path) -> io::Result<PathBuf> {
+        let files = &self.surveyor.files;
+        let mut names =
+            (1..).map(|number| path.with_added_extension(format!("set-aside-{number}")));
+        let free = names.find(|name| files.stat(name).is_err()).unwrap_or_default();
+        self.check(path)
+            .and_then(|()| self.unlocked(path, || files.rename(path, &free)))
+            .map(|()| free)
     }
 
     pub fn write(&self, path: &Path, item: &Item) -> io::Result<()> {

@@ -2,15 +2,15 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ffi::OsString,
     io,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
-use rustix::fs::FileType;
-
 use super::store::Store;
 use crate::{
+    files::{at, entries},
     git::{
         config::Config,
         layout::{Kind, Role, Treatment},
@@ -52,8 +52,16 @@ impl<'a> Review<'a> {
 
     pub fn findings(mut self) -> BTreeMap<PathBuf, Finding> {
         let (before, after) = (self.before, self.after);
-        let changed =
-            before.differences(after).into_iter().filter_map(|each| Some((each.path, each.new?)));
+        let changed = before.differences(after).into_iter().filter_map(|each| {
+            let (old, new) = (each.old, each.new?);
+            let gains_nothing = |old: &Item| {
+                old.content.is_some()
+                    && old.content == new.content
+                    && new.mode & !old.mode & !0o666 == 0
+                    && old.is_link() == new.is_link()
+            };
+            (!old.is_some_and(gains_nothing)).then_some((each.path, new))
+        });
         let mut written = BTreeMap::from_iter(changed);
         // What was only a file called `config` may have become a repository's.
         for (path, _) in after.folders.iter().filter(|(_, folder)| folder.is_repository) {
@@ -131,9 +139,7 @@ impl<'a> Review<'a> {
             Treatment::Screened(Kind::Index) => {
                 let index =
                     content().and_then(|bytes| self.surveyor.parse_index(spot.common(), bytes));
-                index.is_some_and(|index| {
-                    !index.is_changed() && !index.entries().any(|entry| entry.leaves_the_checkout())
-                })
+                index.is_some_and(|index| !index.is_changed() && index.oddity().is_none())
             }
         };
         (!is_harmless).then_some(Finding::Planted(None))
@@ -164,6 +170,7 @@ impl<'a> Review<'a> {
             self.content(item).and_then(|content| small::pointee(path.parent()?, &content));
         let spot = pointee
             .as_ref()
+            .filter(|to| self.after.folder(to).is_some())
             .and_then(|to| Some(self.surveyor.spot(Self::git_folder(self.after, to)?, to)));
         let is_record =
             spot.is_some_and(|spot| spot.inner == Path::new("") && spot.role != Role::Unborn);
@@ -192,14 +199,38 @@ impl<'a> Review<'a> {
     }
 }
 
+/// The secrets that a repository of the sandbox's making now tracks, as it saw them.
+pub fn tracked_secrets(surveyor: &Surveyor, before: &Snapshot, after: &Snapshot) -> Vec<PathBuf> {
+    let mut found = Vec::new();
+    for [top, own, common] in after.checkouts.difference(&before.checkouts) {
+        let tracked = surveyor.tracked(own.as_ref(), common.as_ref());
+        let is_tracked = |secret: &&Path| {
+            secret
+                .strip_prefix(top)
+                .is_ok_and(|name| tracked.find(name.as_os_str().as_bytes()).is_some())
+        };
+        found.extend(
+            before
+                .secrets
+                .iter()
+                .map(Path::new)
+                .filter(is_tracked)
+                .map(|secret| surveyor.relative(secret).to_owned()),
+        );
+    }
+    found
+}
+
 /// Git can look again into the submodules that the guard kept it out of, now that they have been reviewed.
 pub fn release_submodules(
     surveyor: &Surveyor,
     before: &Snapshot,
     after: &Snapshot,
 ) -> io::Result<bool> {
-    let is_reviewed =
-        |path: &&std::ffi::OsString| surveyor.files.is(path.as_ref(), FileType::Directory);
+    let is_reviewed = |path: &&OsString| {
+        let listed = || surveyor.files.folder(path.as_ref()).and_then(|folder| entries(&folder));
+        after.folders.contains_key(*path) || listed().is_ok_and(|listed| listed.is_empty())
+    };
     let new = BTreeSet::from_iter(
         after.assumed.difference(&before.assumed).filter(is_reviewed).map(Path::new),
     );
@@ -214,8 +245,9 @@ pub fn release_submodules(
         index.assume_unchanged(false, |entry| new.contains(&*Path::new(top).join(entry.path())));
         if index.is_changed() {
             let path = Path::new(own).join("index");
-            let old = surveyor.files.regular(&path)?.metadata()?;
-            surveyor.files.replace_like(&path, &old, &index.into_bytes())?;
+            let old = surveyor.files.regular(&path).and_then(|old| old.metadata());
+            old.and_then(|old| surveyor.files.replace_like(&path, &old, &index.into_bytes()))
+                .map_err(at(&path))?;
         }
     }
     Ok(!new.is_empty())

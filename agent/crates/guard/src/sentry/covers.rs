@@ -34,6 +34,10 @@ pub fn identity(file: &File) -> io::Result<Identity> {
     file.metadata().map(|found| (found.dev(), found.ino(), found.created().ok()))
 }
 
+fn is_read_only(file: &File) -> io::Result<bool> {
+    Ok(fstatvfs(file)?.f_flag.contains(StatVfsMountFlags::RDONLY))
+}
+
 pub struct Covers<'a> {
     shared: &'a Shared,
     known: &'a Known,
@@ -47,6 +51,8 @@ pub struct Covers<'a> {
     covers: BTreeMap<PathBuf, Option<Cover>>,
     /// All that has been covered.
     secrets: HashSet<Identity>,
+    frozen: Vec<PathBuf>,
+    has_thawed: bool,
 }
 
 struct Cover {
@@ -64,8 +70,20 @@ impl<'a> Covers<'a> {
         mounter: &'a Mounter,
     ) -> io::Result<Self> {
         let (inside, workshop) = (Files::ours()?, Files::new(workshop));
-        let (made, covers, secrets) = Default::default();
-        Ok(Self { shared, known, placeholders, mounter, inside, workshop, made, covers, secrets })
+        let (made, covers, secrets, frozen, has_thawed) = Default::default();
+        Ok(Self {
+            shared,
+            known,
+            placeholders,
+            mounter,
+            inside,
+            workshop,
+            made,
+            covers,
+            secrets,
+            frozen,
+            has_thawed,
+        })
     }
 
     pub fn hides(&self, path: &Path) -> bool {
@@ -76,9 +94,9 @@ impl<'a> Covers<'a> {
         self.secrets.contains(&file)
     }
 
-    /// Whether a secret is missing. Nothing may tell us when it comes back.
+    /// Whether a file is missing. Nothing may tell us when it comes back.
     pub fn has_gaps(&self) -> bool {
-        self.covers.values().any(Option::is_none)
+        self.has_thawed || self.covers.values().any(Option::is_none)
     }
 
     /// Covers a secret, or covers it anew after the host has changed it.
@@ -114,6 +132,8 @@ impl<'a> Covers<'a> {
 
     /// The kernel drops a mount when the host renames another file into its place.
     pub fn renew(&mut self) -> io::Result<()> {
+        self.has_thawed =
+            self.frozen.iter().filter(|path| self.refreeze(path).is_err()).count() > 0;
         Vec::from_iter(self.covers.keys().cloned()).iter().try_for_each(|path| self.hide(path))
     }
 
@@ -153,10 +173,13 @@ impl<'a> Covers<'a> {
     }
 
     fn fill(&self, path: &Path, real: &Stat, stand_in: File) -> io::Result<File> {
-        let is_dotenv = self.known.disguise(self.shared.relative(path)) == Disguise::Dotenv;
-        if is_dotenv && kind(real) == FileType::RegularFile {
-            let text = self.shared.view.read(path, DOTENV_BYTES).unwrap_or_default();
-            let shown = self.known.plain.redact(&String::from_utf8_lossy(&text), self.placeholders);
+        let disguise = self.known.disguise(self.shared.relative(path));
+        if matches!(disguise, Disguise::Dotenv | Disguise::Trimmed) && kind(real).is_file() {
+            let bytes = self.shared.view.read(path, DOTENV_BYTES).unwrap_or_default();
+            let (text, plain) = (String::from_utf8_lossy(&bytes), &self.known.plain);
+            let is_dotenv = disguise == Disguise::Dotenv;
+            let shown =
+                if is_dotenv { plain.redact(&text, self.placeholders) } else { plain.trim(&text) };
             stand_in.write_all_at(shown.as_bytes(), 0)?;
             stand_in.set_len(shown.len() as u64)?;
         }
@@ -164,13 +187,22 @@ impl<'a> Covers<'a> {
     }
 
     /// Keeps a file or a link as it is.
-    pub fn freeze(&self, path: &Path) -> io::Result<()> {
+    pub fn freeze(&mut self, path: &Path) -> io::Result<()> {
+        self.frozen.push(path.to_owned());
+        self.refreeze(path)
+    }
+
+    fn refreeze(&self, path: &Path) -> io::Result<()> {
         let file = self.inside.locate(path)?;
         if file.metadata()?.is_symlink() {
             return self.pin(path);
         }
         self.pin_way_to(path)?;
-        self.mounter.bind(file.as_fd(), file.as_fd(), Access::Read)
+        if is_read_only(&file)? {
+            Ok(())
+        } else {
+            self.mounter.bind(file.as_fd(), file.as_fd(), Access::Read)
+        }
     }
 
     pub fn pin_way_to(&self, path: &Path) -> io::Result<()> {
@@ -186,7 +218,7 @@ impl<'a> Covers<'a> {
             let found = self.shared.view.locate(step)?;
             let status = statx(&found, "", AtFlags::EMPTY_PATH, StatxFlags::empty())?;
             let is_fixed = status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
-                || fstatvfs(&found)?.f_flag.contains(StatVfsMountFlags::RDONLY);
+                || is_read_only(&found)?;
             if !is_fixed {
                 self.mounter.bind(found.as_fd(), found.as_fd(), Access::Write)?;
             }

@@ -118,6 +118,22 @@ impl Folders {
         }
     }
 
+    /// A secret's cover would be dropped if the kernel ever lost sight of its name here.
+    fn check_not_secret(&self, path: &Path) -> io::Result<()> {
+        let hidden = self.shared.hidden.lock();
+        if path.ancestors().any(|each| hidden.contains(each)) {
+            Err(Errno::ACCESS.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_new(&self, path: &Path) -> io::Result<()> {
+        let has_sibling = |name: &str| self.host().stat(&path.with_file_name(name)).is_ok();
+        let nests = self.spot(path).is_some_and(|spot| spot.would_nest(has_sibling));
+        if nests { Err(Errno::PERM.into()) } else { self.check_not_secret(path) }
+    }
+
     /// Whether a folder is there for as long as its repository is.
     pub fn is_vital(&self, path: &Path) -> bool {
         self.spot(path).is_some_and(|spot| spot.is_vital())
@@ -202,6 +218,7 @@ impl Folders {
     }
 
     pub fn open_to_read(&mut self, path: &Path) -> io::Result<Opened> {
+        self.check_not_secret(path)?;
         self.stat(path)?;
         match self.shadows.get(path).and_then(|shadow| shadow.file.clone()) {
             Some(file) => Ok(Opened { file, is_shadow: true }),
@@ -213,6 +230,7 @@ impl Folders {
 
     /// For a change of its mode or times.
     pub fn open_to_touch(&mut self, path: &Path) -> io::Result<Opened> {
+        self.check_not_secret(path)?;
         let is_folder = kind(&self.stat(path)?) == FileType::Directory;
         if !is_folder && self.treatment(path) != Treatment::Shared {
             return self.open_to_write(path, OFlags::empty());
@@ -221,6 +239,7 @@ impl Folders {
     }
 
     pub fn open_to_write(&mut self, path: &Path, flags: OFlags) -> io::Result<Opened> {
+        self.check_not_secret(path)?;
         if self.treatment(path) == Treatment::Shared {
             let file = self.host().open(path, OFlags::RDWR | flags & OFlags::APPEND, 0)?;
             // Git never rewrites an object, and a snapshot holds each by a second link.
@@ -244,6 +263,7 @@ impl Folders {
     }
 
     pub fn create(&mut self, path: &Path, flags: OFlags, mode: u32) -> io::Result<Opened> {
+        self.check_new(path)?;
         let (treatment, new) = (self.treatment(path), OFlags::RDWR | OFlags::CREATE | OFlags::EXCL);
         let mode = usable(mode, FileType::RegularFile);
         if if_there(self.stat(path))?.is_some() && !flags.contains(OFlags::EXCL) {
@@ -271,7 +291,9 @@ impl Folders {
             Treatment::Lock => Verdict::Keep,
             Treatment::Private => {
                 let is_hook = path.parent().is_some_and(|folder| folder.ends_with("hooks"));
-                if is_hook && path.extension().is_none() {
+                if is_hook && path.extension().is_none()
+                    || path.ends_with("info/exclude") && self.host().stat(path).is_ok()
+                {
                     self.shared.note(name.clone());
                 }
                 Verdict::Keep
@@ -306,6 +328,7 @@ impl Folders {
     }
 
     pub fn rename(&mut self, from: &Path, to: &Path) -> io::Result<()> {
+        self.check_not_secret(from).and(self.check_new(to))?;
         // A folder would take its files to where they mean something else. `mv` then copies them.
         if kind(&self.stat(from)?) == FileType::Directory {
             return Err(Errno::XDEV.into());
@@ -320,6 +343,7 @@ impl Folders {
     }
 
     pub fn remove(&mut self, path: &Path) -> io::Result<()> {
+        self.check_not_secret(path)?;
         let stat = self.stat(path)?;
         let is_real = match (self.treatment(path), self.spot(path)) {
             (Treatment::Shared, _) | (_, None) => true,
@@ -341,6 +365,7 @@ impl Folders {
     }
 
     pub fn make_folder(&mut self, path: &Path, mode: u32) -> io::Result<()> {
+        self.check_new(path)?;
         if matches!(self.treatment(path), Treatment::Screened(_) | Treatment::Lock) {
             return Err(Errno::PERM.into());
         }
@@ -353,6 +378,7 @@ impl Folders {
     }
 
     pub fn remove_folder(&mut self, path: &Path) -> io::Result<()> {
+        self.check_not_secret(path)?;
         if self.spot(path).is_some_and(|spot| spot.is_vital() || self.is_anothers(&spot)) {
             return Err(Errno::PERM.into());
         }
@@ -365,6 +391,7 @@ impl Folders {
     }
 
     pub fn make_link(&mut self, path: &Path, target: &Path) -> io::Result<()> {
+        self.check_new(path)?;
         if self.spot(path).is_some() || self.treatment(path) != Treatment::Shared {
             return Err(Errno::PERM.into());
         }

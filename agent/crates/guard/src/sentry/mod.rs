@@ -20,7 +20,7 @@ use std::{
 
 use keyfence_sandbox::{Access, Guard, Plan, init::guard::Tools};
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{FileType, Mode, OFlags};
 
 use self::{covers::Covers, folders::Folders, watch::Watch};
 use crate::{
@@ -77,7 +77,8 @@ pub fn stand_guard(guard: &Guard, plan: &Plan, tools: Tools, ready: &dyn Fn()) -
         paths.map(reach).filter_map(Result::transpose).collect::<io::Result<Vec<_>>>()
     };
     let repositories = reachable(&mut guard.checkouts.iter().map(|each| &each.common))?;
-    let vacant = reachable(&mut guard.vacant.iter())?;
+    let mut vacant = reachable(&mut guard.vacant.iter())?;
+    vacant.retain(|folder| shared.view.is(folder, FileType::Directory));
     let (frozen, secrets) =
         (reachable(&mut guard.frozen.iter())?, reachable(&mut guard.secrets.iter())?);
 

@@ -7,8 +7,6 @@ use std::{
     sync::Arc,
 };
 
-use rustix::fs::FileType;
-
 use super::Shared;
 use crate::{
     files::{entries, if_there},
@@ -86,7 +84,7 @@ impl Screen {
             Kind::Head if !small::is_head(&content) => Verdict::Refuse("it names no commit".into()),
             // Files that are there already would have been judged as something else.
             Kind::Head => publish_if(
-                spot.role != Role::Unborn || self.has_no_files(path.parent().unwrap_or(path)),
+                spot.role != Role::Unborn || self.is_blank(path.parent().unwrap_or(path), true),
                 content,
             ),
             Kind::CommonFolder => {
@@ -107,7 +105,8 @@ impl Screen {
             return Ok(Verdict::Keep);
         };
         for setting in refused.iter().filter(|name| !self.rules.settings.format.matches(name)) {
-            self.shared.note(format!("the git setting {setting}"));
+            self.shared
+                .note(format!("the setting {setting} in {}", self.shared.relative(path).display()));
         }
         Ok(if merged.says_the_same_as(&hosts) {
             Verdict::Keep
@@ -121,46 +120,55 @@ impl Screen {
         let Some(mut index) = Index::parse(content, hash) else {
             return Ok(Verdict::Refuse("it is damaged".into()));
         };
-        if let Some(entry) = index.entries().find(|entry| entry.leaves_the_checkout()) {
+        if let Some(entry) = index.oddity() {
             return Ok(Verdict::Refuse(format!("it lists {}", entry.path().display())));
         }
         let guard = &self.shared.guard;
         let top =
             guard.checkouts.iter().find(|each| each.own == spot.folder).map(|each| &*each.top);
 
-        // The host's git would take the real file for a changed copy, and overwrite it at a checkout.
+        let is_guarded = |entry: Entry| {
+            let mut guarded = guard.checkouts.iter().map(|each| &each.top).chain(&guard.vacant);
+            top.is_some_and(|top| {
+                !entry.name.is_empty() && guarded.any(|folder| *folder == top.join(entry.path()))
+            })
+        };
+
+        // At its next checkout the host's git would overwrite the secret, or the folder that holds it.
         let hidden = self.shared.hidden.lock().clone();
         for secret in hidden.iter().filter_map(|secret| secret.strip_prefix(top?).ok()) {
-            let name = secret.as_os_str().as_encoded_bytes();
-            let lists = |index: &Index| index.entries().any(|entry| entry.name == name);
-            if lists(&index)
-                && !Index::parse(self.hosts(path)?, hash).is_some_and(|old| lists(&old))
+            let claims = |index: &Index| {
+                let at = |path: &Path| {
+                    index
+                        .find(path.as_os_str().as_encoded_bytes())
+                        .filter(|_| path != Path::new(""))
+                };
+                let mut over = secret.ancestors().filter_map(at);
+                over.any(|entry| !(entry.is_submodule() && is_guarded(entry)))
+                    || index.has_beneath(secret.as_os_str().as_encoded_bytes())
+            };
+            if claims(&index)
+                && !Index::parse(self.hosts(path)?, hash).is_some_and(|old| claims(&old))
             {
                 return Ok(Verdict::Refuse(format!("it adds the secret {}", secret.display())));
             }
         }
 
         // `git status` runs git in each submodule, with that submodule's config.
-        let is_guarded = |entry: Entry| {
-            let mut guarded = guard.checkouts.iter().map(|each| &each.top).chain(&guard.vacant);
-            top.is_some_and(|top| {
-                guarded.any(|folder| {
-                    folder.strip_prefix(top).is_ok_and(|rest| {
-                        rest.as_os_str().as_encoded_bytes() == entry.name && rest != Path::new("")
-                    })
-                })
-            })
-        };
-        index.assume_unchanged(true, |entry| entry.is_watched() && !is_guarded(entry));
+        index.assume_unchanged(true, |entry| !is_guarded(entry));
         Ok(Verdict::Publish(index.into_bytes()))
     }
 
-    fn has_no_files(&self, folder: &Path) -> bool {
+    /// Whether a folder has no more than `git init` makes before its `HEAD`: folders, with no repository's
+    /// among them.
+    fn is_blank(&self, folder: &Path, is_top: bool) -> bool {
         let listed = self.shared.view.folder(folder).and_then(|folder| entries(&folder));
         listed.is_ok_and(|listed| {
-            let mut inner = listed.iter().map(|(name, _)| folder.join(name));
-            inner.all(|path| {
-                self.shared.view.is(&path, FileType::Directory) && self.has_no_files(&path)
+            listed.iter().all(|(name, _)| {
+                let is_a_repositorys = ["objects", "refs", "commondir"]
+                    .iter()
+                    .any(|own| name.eq_ignore_ascii_case(own));
+                (is_top || !is_a_repositorys) && self.is_blank(&folder.join(name), false)
             })
         })
     }

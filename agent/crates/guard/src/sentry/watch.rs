@@ -24,10 +24,14 @@ use super::{
     Shared,
     covers::{Covers, Identity, identity},
 };
-use crate::known::{Known, Suspicion};
+use crate::{
+    files::{entries, kind},
+    known::{Known, Suspicion},
+};
 
-/// How often a missing secret is looked for.
-const SEARCH_MILLISECONDS: u16 = 250;
+/// The kernel drops a mount just before it completes the rename, so a missing file is looked for at once,
+/// and then ever less often. These are the first and the longest pause.
+const SEARCH_MILLISECONDS: (u16, u16) = (0, 250);
 const MOST_OWN_FILES: usize = 100_000;
 const OPENS: MaskFlags = MaskFlags::FAN_OPEN_PERM.union(MaskFlags::FAN_EVENT_ON_CHILD);
 const WRITES: MaskFlags = MaskFlags::FAN_MODIFY.union(MaskFlags::FAN_EVENT_ON_CHILD);
@@ -62,15 +66,21 @@ impl<'a> Watch<'a> {
     }
 
     pub fn run(mut self) -> io::Result<()> {
+        let (mut pause, longest) = SEARCH_MILLISECONDS;
         self.covers.renew()?;
         loop {
             let mut sources = [
                 PollFd::new(self.mounts.as_fd(), PollFlags::POLLPRI),
                 PollFd::new(self.events.as_fd(), PollFlags::POLLIN),
             ];
-            let patience = self.covers.has_gaps().then_some(SEARCH_MILLISECONDS);
-            let ready = poll(&mut sources, PollTimeout::from(patience));
-            if ready == Ok(0) || sources[0].any() == Some(true) {
+            let _ = poll(&mut sources, PollTimeout::from(self.covers.has_gaps().then_some(pause)));
+            let have_changed = sources[0].any() == Some(true);
+            if have_changed || self.covers.has_gaps() {
+                pause = if have_changed {
+                    SEARCH_MILLISECONDS.0
+                } else {
+                    longest.min(pause + pause / 2 + 1)
+                };
                 self.covers.renew()?;
             }
             // Where an event cannot be read, the kernel has said no for us.
@@ -116,6 +126,9 @@ impl<'a> Watch<'a> {
         }
         let folder = path.parent().unwrap_or(path);
         if !self.strict.contains(folder) {
+            self.look_into(folder)?;
+        }
+        if !self.strict.contains(folder) {
             self.mark(folder, MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_IGNORE_SURV, OPENS);
             return Ok(true);
         }
@@ -127,6 +140,27 @@ impl<'a> Watch<'a> {
             self.own.insert(opened);
         }
         if self.own.contains(&opened) { Ok(true) } else { self.hide(path).map(|()| false) }
+    }
+
+    /// The sandbox is opening its first file in a folder, which may be newer than the launch.
+    fn look_into(&mut self, folder: &Path) -> io::Result<()> {
+        let within = folder.strip_prefix(&self.shared.guard.project);
+        if !within.is_ok_and(|within| !within.iter().any(|name| self.known.is_package_folder(name)))
+        {
+            return Ok(());
+        }
+        self.mark(folder, MarkFlags::FAN_MARK_ADD, WRITES);
+        let view = &self.shared.view;
+        for (name, _) in view.folder(folder).and_then(|folder| entries(&folder)).unwrap_or_default()
+        {
+            let path = folder.join(name);
+            let is_filled =
+                || view.stat(&path).is_ok_and(|stat| kind(&stat).is_file() && stat.st_size > 0);
+            if self.suspicion(&path) == Suspicion::Certain && is_filled() {
+                self.hide(&path)?;
+            }
+        }
+        Ok(())
     }
 
     fn suspicion(&self, path: &Path) -> Suspicion {

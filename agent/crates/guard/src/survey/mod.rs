@@ -40,6 +40,10 @@ pub struct Project {
     /// The user's global ignore rules, and their global `core.hooksPath`.
     pub excludes: Vec<u8>,
     pub hooks: Option<PathBuf>,
+    /// Whether no sandbox has ever been able to write its index.
+    pub is_untouched: bool,
+    /// Whether some of the user's patterns may be missing, so that all that was a secret stays one.
+    pub lacks_patterns: bool,
 }
 
 /// What the last launch made of the files that look like secrets.

@@ -183,8 +183,9 @@ impl Surveyor {
             };
             let Ok(stat) = statat(&opened, &name, AtFlags::SYMLINK_NOFOLLOW) else { continue };
             match kind(&stat) {
-                _ if is_passing || is_anothers() => {}
+                _ if is_anothers() => {}
                 FileType::Directory => inner.push(child),
+                FileType::RegularFile if is_passing => {}
                 FileType::RegularFile | FileType::Symlink => {
                     let part =
                         if are_objects && kind(&stat).is_file() { Part::Object } else { Part::Git };

@@ -245,16 +245,14 @@ impl<'a> Walk<'a> {
         for entry in tracked
             .parts
             .iter()
+            .filter(|index| index.oddity().is_none())
             .flat_map(|index| index.entries())
             .filter(|entry| entry.is_submodule())
         {
             let path = top.join(entry.path());
             if entry.is_assumed() {
                 found.snapshot.assumed.insert(path.into());
-            } else if !entry.leaves_the_checkout()
-                && surveyor.files.is(&path, FileType::Directory)
-                && surveyor.files.stat(&path.join(".git")).is_err()
-            {
+            } else if surveyor.files.stat(&path.join(".git")).is_err() {
                 found.vacant.push(path);
             }
         }
@@ -360,11 +358,13 @@ impl Entry<'_> {
         let must_enter = match self.walk.occasion {
             Occasion::Launch(_)
                 if known.suspicion(self.relative(path), true) == Suspicion::Certain
-                    && !has_tracked() =>
+                    && !has_tracked()
+                    || self.stays_secret(path, true) =>
             {
                 return self.hide(path);
             }
             _ if !known.is_package_folder(name) || !is_ignored && place.checkout.is_some() => true,
+            _ if known.is_autorun(self.relative(path)) => true,
             Occasion::Launch(precedent) => precedent
                 .iter()
                 .flat_map(|last| &last.secret)
@@ -397,11 +397,17 @@ impl Entry<'_> {
                 if kind == FileType::Symlink && self.is_autorun(path, name) {
                     self.found.autorun_links.push(path.to_owned());
                 }
-                is_tracked || !place.ignores(path, false)
+                // What the sandbox may change, an undo must cover.
+                let is_revealed = || {
+                    self.walk.surveyor.known.users_word(self.relative(path), false) == Some(false)
+                };
+                is_tracked || !place.ignores(path, false) || is_revealed()
             }
             Occasion::Since(..) => {
                 self.before.is_some_and(|before| before.item(name).is_some())
-                    || !self.was_left_out(name) && !place.ignores(path, false)
+                    || !self.was_left_out(name)
+                        && !place.ignores(path, false)
+                        && (place.tracks(path) || !self.looks_secret(path))
             }
         };
         let steers_us = name == ".gitignore" && !place.is_ignored;
@@ -422,10 +428,10 @@ impl Entry<'_> {
     fn is_secret(&mut self, path: &Path, name: &OsStr, kind: FileType, is_tracked: bool) -> bool {
         let (Walk { surveyor, aliased, .. }, relative) = (self.walk, self.relative(path));
         let is_alias = !aliased.is_empty()
-            && !is_tracked
+            && (!is_tracked || self.was_secret(path))
             && self.stat(name).is_some_and(|stat| aliased.contains(&(stat.st_dev, stat.st_ino)));
         let suspicion = match surveyor.known.suspicion(relative, false) {
-            _ if is_alias => Suspicion::Certain,
+            _ if is_alias || self.stays_secret(path, false) => Suspicion::Certain,
             // A sandbox can have it tracked, or its folder ignored.
             Suspicion::Slight if self.was_secret(path) => Suspicion::Strong,
             Suspicion::Slight if is_tracked || self.place.is_ignored => Suspicion::None,
@@ -458,6 +464,26 @@ impl Entry<'_> {
         !self.hide(path)
     }
 
+    /// A new one is kept out of the snapshots, whoever made it.
+    fn looks_secret(&self, path: &Path) -> bool {
+        let (surveyor, relative) = (self.walk.surveyor, self.relative(path));
+        match surveyor.known.suspicion(relative, false) {
+            Suspicion::None => false,
+            Suspicion::Certain => true,
+            _ => surveyor
+                .files
+                .regular(path)
+                .is_ok_and(|file| surveyor.known.confirms(relative, &file)),
+        }
+    }
+
+    fn stays_secret(&self, path: &Path, is_folder: bool) -> bool {
+        let Surveyor { project, known, .. } = self.walk.surveyor;
+        project.lacks_patterns
+            && self.was_secret(path)
+            && known.users_word(self.relative(path), is_folder) != Some(false)
+    }
+
     fn was_secret(&self, path: &Path) -> bool {
         matches!(self.walk.occasion, Occasion::Launch(Some(last)) if last.secret.contains(path.as_os_str()))
     }
@@ -465,7 +491,10 @@ impl Entry<'_> {
     /// Whether a tracked file may be read. A sandbox can list any path in an index, but it cannot give
     /// the id of a content that it has never seen.
     fn is_public(&self, path: &Path, kind: FileType) -> bool {
-        let Occasion::Launch(Some(last)) = self.walk.occasion else { return true };
+        let was_public = match self.walk.occasion {
+            Occasion::Launch(Some(last)) => last.public.contains(path.as_os_str()),
+            _ => self.walk.surveyor.project.is_untouched,
+        };
         let is_as_tracked = || {
             let (top, tracked) = self.place.checkout.as_deref()?;
             let content = match kind {
@@ -474,6 +503,6 @@ impl Entry<'_> {
             };
             Some(tracked.find(from(top, path))?.has_content(&content))
         };
-        last.public.contains(path.as_os_str()) || is_as_tracked() == Some(true)
+        was_public || is_as_tracked() == Some(true)
     }
 }

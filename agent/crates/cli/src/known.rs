@@ -1,19 +1,29 @@
-//! What a provider's name stands for under `run`.
+//! What a provider's name stands for.
 
 use anyhow::Result;
 use keyfence_provider::{ProfileSummary, ProviderSummary, split_level};
 
 use crate::client::Client;
 
-/// The user's providers, and the types from which `run` would make one.
+/// The user's providers, and the types from which a launch would make one.
 pub struct Known {
-    stored: Vec<ProviderSummary>,
-    types: Vec<ProfileSummary>,
+    pub stored: Vec<ProviderSummary>,
+    pub types: Vec<ProfileSummary>,
 }
 
 impl Known {
     pub fn ask(client: &Client) -> Result<Self> {
         Ok(Self { stored: client.get("/providers")?, types: client.get("/profiles")? })
+    }
+
+    /// Only as much as these providers need. The types are many.
+    pub fn ask_about(client: &Client, providers: &[String]) -> Result<Self> {
+        let stored = if providers.is_empty() { Vec::new() } else { client.get("/providers")? };
+        let mut known = Self { stored, types: Vec::new() };
+        if providers.iter().any(|provider| known.profile(provider).is_none()) {
+            known.types = client.get("/profiles")?;
+        }
+        Ok(known)
     }
 
     pub fn profile(&self, provider: &str) -> Option<&ProfileSummary> {
