@@ -8,7 +8,7 @@ use std::io;
 use keyfence_sandbox::Placeholders;
 use serde::Deserialize;
 
-use crate::known::embedded;
+use crate::data::embedded;
 
 /// Long enough for programs that insist on a long key.
 pub const REPLACEMENT: &str = "keyfence-hides-this-value-from-the-sandbox";

@@ -2,17 +2,19 @@
 
 use std::{
     ffi::{OsStr, OsString},
-    fs::{File, Metadata},
+    fs::{self, File, Metadata, Permissions},
     io::{self, Read, Write},
+    os::fd::AsRawFd,
     os::unix::{
         ffi::OsStrExt,
-        fs::{MetadataExt, fchown},
+        fs::{MetadataExt, PermissionsExt, fchown},
     },
     path::Path,
 };
 
 use rustix::fs::{
-    AtFlags, Dir, FileType, Mode, OFlags, ResolveFlags, Stat, fstat, openat2, renameat, unlinkat,
+    AtFlags, Dir, FileType, Mode, OFlags, ResolveFlags, Stat, fstat, openat2, renameat, statat,
+    unlinkat,
 };
 use serde::{Deserialize, Serialize};
 
@@ -109,6 +111,52 @@ impl Files {
 
     pub fn folder(&self, path: &Path) -> io::Result<File> {
         self.open(path, OFlags::DIRECTORY, 0)
+    }
+
+    /// None if it has gone, or is closed to us. With `may_unlock`, one of the user's own is opened up,
+    /// since a sandbox may have closed it.
+    pub fn open_folder(&self, path: &Path, may_unlock: bool) -> io::Result<Option<File>> {
+        let open = || {
+            let folder = self.folder(path)?;
+            statat(&folder, ".", AtFlags::empty()).map(|_| folder).map_err(io::Error::from)
+        };
+        let opened = open().or_else(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied if may_unlock => {
+                self.unlock(path, 0o700).and_then(|_| open())
+            }
+            _ => Err(error),
+        });
+        let absences = [
+            libc::ENOENT,
+            libc::ENOTDIR,
+            libc::ELOOP,
+            libc::ENAMETOOLONG,
+            libc::EACCES,
+            libc::EPERM,
+        ];
+        match opened {
+            Err(error) if error.raw_os_error().is_some_and(|code| absences.contains(&code)) => {
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
+    /// Adds to a mode, and returns what it was.
+    pub fn unlock(&self, path: &Path, bits: u32) -> io::Result<u32> {
+        let mode = self.stat(path)?.st_mode;
+        self.set_mode(path, mode | bits).map(|()| mode)
+    }
+
+    pub fn set_mode(&self, path: &Path, mode: u32) -> io::Result<()> {
+        let located = self.locate(path)?;
+        if located.metadata()?.is_symlink() {
+            return Err(io::Error::from_raw_os_error(libc::ELOOP));
+        }
+        fs::set_permissions(
+            format!("/proc/self/fd/{}", located.as_raw_fd()),
+            Permissions::from_mode(mode),
+        )
     }
 
     pub fn regular(&self, path: &Path) -> io::Result<File> {

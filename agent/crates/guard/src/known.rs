@@ -10,9 +10,9 @@ use std::{
 };
 
 use gix_ignore::glob::{Pattern, pattern::Case, wildmatch::Mode};
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
 
-use crate::dotenv::Plain;
+use crate::{data::embedded, dotenv::Plain};
 
 /// More than any key file.
 const KEY_BYTES: usize = 32 << 10;
@@ -61,10 +61,6 @@ pub fn exactly(path: &Path) -> Vec<u8> {
         _ => vec![byte],
     });
     [b'/'].into_iter().chain(escaped).collect()
-}
-
-pub(crate) fn embedded<T: DeserializeOwned>(yaml: &str) -> io::Result<T> {
-    serde_yaml::from_str(yaml).map_err(io::Error::other)
 }
 
 /// All paths are relative to the project.

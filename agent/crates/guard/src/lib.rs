@@ -10,6 +10,7 @@
 //! | `git` | In both | Which of git's files are harmless, and the harmless part of the others |
 //! | [`known`], [`dotenv`] | In both | What the data files say of a name, and of a value |
 
+mod data;
 pub mod dotenv;
 mod files;
 mod git;

@@ -4,7 +4,7 @@ use std::io;
 
 use serde::Deserialize;
 
-use crate::known::embedded;
+use crate::data::embedded;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -85,8 +85,8 @@ fn copy(
     } else {
         // A sandbox may have closed it to its owner.
         let unlocked = |_| {
-            let mode = surveyor.unlock(path, 0o400)?;
-            files.regular(path).and_then(|file| surveyor.set_mode(path, mode).map(|()| file))
+            let mode = files.unlock(path, 0o400)?;
+            files.regular(path).and_then(|file| files.set_mode(path, mode).map(|()| file))
         };
         files.regular(path).or_else(unlocked).ok().map(|file| store.copy(file))
     };

@@ -60,7 +60,7 @@ impl Restorer<'_> {
         let closed =
             Vec::from_iter(now.folders.iter().filter(|(_, folder)| folder.mode & 0o700 != 0o700));
         for (path, _) in &closed {
-            let _ = surveyor.unlock(path.as_ref(), 0o700);
+            let _ = surveyor.files.unlock(path.as_ref(), 0o700);
         }
         for step in steps.iter().filter(|step| step.old.is_none()) {
             attempt(&step.path, &|| self.remove(&step.path));
@@ -86,7 +86,7 @@ impl Restorer<'_> {
         }
         for (path, folder) in then.folders.iter().rev() {
             if files.stat(path.as_ref()).is_ok_and(|stat| stat.st_mode != folder.mode) {
-                attempt(path.as_ref(), &|| surveyor.set_mode(path.as_ref(), folder.mode));
+                attempt(path.as_ref(), &|| surveyor.files.set_mode(path.as_ref(), folder.mode));
             }
         }
         outcomes.into_iter().filter_map(Result::err).collect()
@@ -146,8 +146,8 @@ impl Restorer<'_> {
     fn unlocked(&self, path: &Path, work: impl Fn() -> io::Result<()>) -> io::Result<()> {
         match (work(), path.parent()) {
             (Err(error), Some(folder)) if error.kind() == io::ErrorKind::PermissionDenied => {
-                let mode = self.surveyor.unlock(folder, 0o700).map_err(|_| error)?;
-                work().and(self.surveyor.set_mode(folder, mode))
+                let mode = self.surveyor.files.unlock(folder, 0o700).map_err(|_| error)?;
+                work().and(self.surveyor.files.set_mode(folder, mode))
             }
             (outcome, _) => outcome,
         }

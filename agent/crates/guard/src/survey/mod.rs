@@ -3,6 +3,8 @@
 //! An earlier sandbox may have written any of it, the ignore rules and the index included. So nothing
 //! that a sandbox can write makes a file that was a secret stop being one.
 
+mod entry;
+mod place;
 mod repository;
 mod walk;
 
@@ -17,7 +19,7 @@ use keyfence_sandbox::{Checkout, Guard};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::repository::Tracked;
-use self::walk::{Found, Walk};
+use self::{place::Found, walk::Walk};
 use crate::{
     files::Files,
     git::rules::Rules,

@@ -166,7 +166,7 @@ impl Surveyor {
         path: &Path,
         ours: &BTreeSet<&Path>,
     ) -> io::Result<Option<(Folder, Vec<PathBuf>)>> {
-        let Some(opened) = self.open_folder(path, true)? else { return Ok(None) };
+        let Some(opened) = self.files.open_folder(path, true)? else { return Ok(None) };
         let (mut folder, mut inner) =
             (Folder { mode: fstat(&opened)?.st_mode, ..Folder::default() }, Vec::new());
         let around = self.spot(main, path);
