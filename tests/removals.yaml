@@ -631,7 +631,7 @@
 - name: guard-precedent
   guarantee: a project's secrets stay out
   edits:
-    - file: agent/crates/guard/src/survey/walk.rs
+    - file: agent/crates/guard/src/survey/entry.rs
       text: "was_public ||"
       replacement: "true || was_public ||"
   tests: [guard::secrets::nothing_that_one_run_leaves_makes_the_next_show_a_secret]

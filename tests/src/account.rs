@@ -39,8 +39,7 @@ impl Account {
             printf '{name}:x:{UID}:\nkeyfence:x:{GROUP}:\n' >>group
             printf '%s\n' 'Defaults !fqdn, env_keep=KEYFENCE_HOME, secure_path="{programs}:/usr/bin:/bin"' \
                 '{name} ALL=(ALL) NOPASSWD: ALL' >sudoers
-            install -d -o {UID} -g {UID} -m 700 '{home}'
-            install -d '{programs}'
+            mkdir -p '{home}' '{programs}'; chmod 700 '{home}'; chown {UID}:{UID} '{home}'
             ln "$0" '{programs}/keyfence' 2>/dev/null || cp "$0" '{programs}/keyfence'"#
         );
         unshare(CloneFlags::CLONE_NEWNS).unwrap();

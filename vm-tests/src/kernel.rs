@@ -99,7 +99,8 @@ fn download(metapackage: &str, folder: &Path, file: &Path) -> Result<()> {
 /// A kernel that has FUSE built in has no module.
 fn keep_fuse(unpacked: &Path, release: &str, modules: &Path) -> Result<()> {
     fs::create_dir_all(modules)?;
-    let unpack = r#"for module in $(find . -name 'fuse.ko*'); do busybox xz -dc "$module" >"$0" 2>/dev/null || cp "$module" "$0"; done"#;
+    let unpack = r#"find . -name fuse.ko -exec cp {} "$0" ';'
+        for packed in $(find . -name fuse.ko.xz); do busybox xzcat "$packed" >"$0"; done"#;
     Command::new("sh").args(["-ec", unpack]).arg(modules.join(release)).current_dir(unpacked).run()
 }
 

@@ -120,19 +120,21 @@ impl Spot {
     /// Whether making this would help a folder of shared files to pass for a repository, whose config and
     /// hooks nobody has judged. That takes a `commondir`, or `objects` beside `refs`.
     pub fn would_nest(&self, has_sibling: impl Fn(&str) -> bool) -> bool {
-        const OWN: [&str; 6] =
-            ["commondir", "objects", "refs", "info/refs", "lfs/objects", "logs/refs"];
-        let is_named =
-            |name| self.inner.file_name().is_some_and(|own| own.eq_ignore_ascii_case(name));
+        const OWN: [&str; 4] = ["commondir", "objects", "refs", "lfs/objects"];
         if self.role == Role::Unborn || OWN.iter().any(|own| self.inner == Path::new(own)) {
             return false;
         }
-        let may_be_a_branch = self.inner.starts_with("refs") || self.inner.starts_with("logs/refs");
-        let pairs = [("objects", "refs"), ("refs", "objects")];
+        let is_named =
+            |name| self.inner.file_name().is_some_and(|own| own.eq_ignore_ascii_case(name));
+        let may_be_a_branch = ["refs", "logs/refs", "lfs/cache/locks/refs"]
+            .iter()
+            .any(|top| self.inner.starts_with(top));
+        // Where the host's git may add the other later, it makes no difference that it is not there yet.
+        let is_beside_objects =
+            || self.inner.parent() == Some("lfs".as_ref()) || has_sibling("objects");
         is_named("commondir")
-            || pairs
-                .into_iter()
-                .any(|(name, other)| is_named(name) && (!may_be_a_branch || has_sibling(other)))
+            || is_named("objects") && (!may_be_a_branch || has_sibling("refs"))
+            || is_named("refs") && is_beside_objects()
     }
 
     /// Whether it belongs to one checkout alone, and to none for which `is_ours` holds.
