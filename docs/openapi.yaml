@@ -540,6 +540,56 @@ paths:
         '200': {$ref: '#/components/responses/Done'}
         default: {$ref: '#/components/responses/Problem'}
 
+  /v1/requests:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+    get:
+      operationId: listRequests
+      summary: The requests that wait for an answer, in all of the caller's sandboxes
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: array, items: {$ref: '#/components/schemas/WaitingRequest'}}}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/requests/{id}:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/id'}
+    post:
+      operationId: approveRequest
+      summary: Approve a request. The reply is null for `once`, which changes no policy
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/RequestApproval'}}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {oneOf: [{$ref: '#/components/schemas/PolicyChange'}, {type: 'null'}]}}
+        default: {$ref: '#/components/responses/Problem'}
+    delete:
+      operationId: denyRequest
+      summary: Deny a request
+      responses:
+        '200': {$ref: '#/components/responses/Done'}
+        default: {$ref: '#/components/responses/Problem'}
+
+  /v1/sandboxes/{name}/next-request:
+    parameters:
+      - {$ref: '#/components/parameters/user'}
+      - {$ref: '#/components/parameters/name'}
+    get:
+      operationId: nextRequest
+      summary: Wait up to 30 seconds for a request that this route has not returned before, to notify its owner
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {oneOf: [{$ref: '#/components/schemas/WaitingRequest'}, {type: 'null'}]}}
+        default: {$ref: '#/components/responses/Problem'}
+
   /v1/sandboxes/{name}/questions:
     parameters:
       - {$ref: '#/components/parameters/user'}
@@ -882,6 +932,7 @@ components:
         commands: {type: array, items: {type: string}, description: Folders in which a program counts as the one of the same name that a profile lists in /usr/bin}
         host_ports: {type: array, items: {type: integer}, description: Ports of its loopback that lead to the host's}
         debuggers: {type: boolean, description: Whether its processes may trace each other}
+        ask: {type: boolean, description: Whether a request that no rule allows waits for the owner}
         run_levels: {type: boolean, description: Whether a provider that is attached with no level gets its profile's run_level}
         guard: {$ref: '#/components/schemas/Guard'}
     Guard:
@@ -992,6 +1043,7 @@ components:
         providers: {type: array, items: {$ref: '#/components/schemas/ProviderSummary'}}
         notices: {type: array, items: {type: string}}
         findings: {type: array, items: {$ref: '#/components/schemas/Finding'}}
+        asks: {type: boolean, description: Whether a request can wait for the owner}
     Finding:
       type: object
       required: [risk, message, witnesses]
@@ -1026,12 +1078,14 @@ components:
       required: [providers]
       properties:
         providers: {type: array, items: {type: string}}
+        for_seconds: {$ref: '#/components/schemas/ForSeconds'}
     Attached:
       type: object
       required: [provider, environment]
       properties:
         provider: {$ref: '#/components/schemas/ProviderSummary'}
         environment: {$ref: '#/components/schemas/Pairs'}
+        until: {$ref: '#/components/schemas/Until'}
     PolicyView:
       type: object
       required: [revision, base, layers, links, setting]
@@ -1063,6 +1117,7 @@ components:
       properties:
         update: {$ref: '#/components/schemas/Update'}
         dry_run: {type: boolean}
+        for_seconds: {$ref: '#/components/schemas/ForSeconds'}
     Update:
       type: object
       properties:
@@ -1091,6 +1146,7 @@ components:
       type: object
       properties:
         prove: {oneOf: [{$ref: '#/components/schemas/Prove'}, {type: 'null'}]}
+        for_seconds: {$ref: '#/components/schemas/ForSeconds'}
     PolicyChange:
       type: object
       required: [revision, policy, notices, findings]
@@ -1099,6 +1155,41 @@ components:
         policy: {$ref: '#/components/schemas/Policy', description: 'The user''s layer as it now is, or would be'}
         notices: {type: array, items: {type: string}}
         findings: {type: array, items: {$ref: '#/components/schemas/Finding'}, description: The risks that the change brought}
+        until: {$ref: '#/components/schemas/Until'}
+    ForSeconds: {type: integer, minimum: 1, description: Ends the grant after this long}
+    Until: {type: string, format: date-time, description: When the grant ends. Absent if it does not}
+    WaitingRequest:
+      type: object
+      description: The sandbox chose most of this text. Escape it before you show it.
+      required: [id, sandbox, sandbox_id, binary, host, port, tls, method, path, credentials, calls, headers, body, reason, clients, expires]
+      properties:
+        id: {type: string}
+        sandbox: {type: string}
+        sandbox_id: {type: string}
+        binary: {type: string}
+        host: {type: string}
+        port: {type: integer}
+        tls: {type: boolean}
+        method: {type: string}
+        path: {type: string, description: With its query}
+        credentials: {type: array, items: {type: string}, description: Each PROVIDER/CREDENTIAL that can go with it}
+        calls: {type: array, items: {type: string}, description: 'Its GraphQL operations, JSON-RPC calls or ref updates'}
+        headers: {$ref: '#/components/schemas/Pairs'}
+        body: {type: string, description: With escapes if it is not UTF-8}
+        reason: {type: string}
+        clients: {type: integer, description: How many clients wait}
+        expires: {type: string, format: date-time}
+        lasting: {type: [string, 'null'], description: What an approval for longer than once would allow}
+        update: {oneOf: [{$ref: '#/components/schemas/Update'}, {type: 'null'}], description: The same as a change of policy}
+    RequestApproval:
+      type: object
+      required: [term]
+      additionalProperties: false
+      properties:
+        term:
+          oneOf:
+            - {enum: [once, always]}
+            - {type: object, required: [seconds], properties: {seconds: {$ref: '#/components/schemas/ForSeconds'}}}
     Revision:
       type: object
       required: [revision, time, by, cause, providers, entries]

@@ -43,6 +43,7 @@
 #  dns_names: 16384
 #  handshake_seconds: 30      # for a client's first byte, and again for its TLS handshake
 #  header_seconds: 300        # for a request's head, and so for an idle connection
+#  ask_seconds: 300           # for a person to answer a request that waits
 
 # What logging may cost.
 #audit:

@@ -210,7 +210,7 @@
   guarantee: changes hold
   edits:
     - file: agent/crates/proxy/src/flow.rs
-      text: "!standing.snapshot.is_superseded()"
+      text: "!self.snapshot.is_superseded()"
       replacement: "true"
   tests: [policy::changes::a_change_holds_from_the_next_request_of_an_open_connection]
 
@@ -386,7 +386,7 @@
   guarantee: deny wins
   edits:
     - file: agent/crates/policy/src/engine/decide.rs
-      text: "statement.effect == Effect::Deny\n                ||"
+      text: "statement.effect != Effect::Allow\n                ||"
       replacement: statement.effect != Effect::Deny &&
   tests:
     - policy::layers::registering_a_profile_again_changes_every_sandbox_and_no_entry_lifts_its_denies
@@ -795,3 +795,99 @@
       text: "Part::Git => self.in_git_folder(&path, item),"
       replacement: "Part::Git => None,"
   tests: [guard::autorun::a_repository_that_the_sandbox_made_is_left_harmless_and_usable]
+
+- name: ask-same-body
+  guarantee: an approval is for what was shown
+  edits:
+    - file: agent/crates/proxy/src/http/plea.rs
+      text: "digest.update(self.body.as_deref().unwrap_or_default());"
+      replacement: ""
+  tests: [policy::asking::an_answer_holds_for_the_retry_of_that_very_request]
+
+- name: ask-same-headers
+  guarantee: an approval is for what was shown
+  edits:
+    - file: agent/crates/proxy/src/http/plea.rs
+      text: ".filter(|header| !is_per_attempt(header))"
+      replacement: ".filter(|header| is_per_attempt(header))"
+  tests: [policy::asking::an_answer_holds_for_the_retry_of_that_very_request]
+
+- name: ask-once
+  guarantee: an approval is for what was shown
+  edits:
+    - file: agent/crates/proxy/src/desk.rs
+      text: "answer == Answer::Deny || case.question.serves_all"
+      replacement: "true"
+  tests: [policy::asking::a_request_waits_unsent_and_one_approval_sends_what_was_shown_once]
+
+- name: ask-escaped
+  guarantee: an approval is for what was shown
+  edits:
+    - file: agent/crates/cli/src/render/request.rs
+      text: "escape(line).into_owned()"
+      replacement: "line.clone()"
+  tests: [policy::asking::a_request_waits_unsent_and_one_approval_sends_what_was_shown_once]
+
+- name: ask-no-swap
+  guarantee: an approval is for what was shown
+  edits:
+    - file: agent/crates/cli/src/top/requests.rs
+      text: "|| self.chosen.is_none()"
+      replacement: "|| self.chosen().is_none()"
+  tests: [clients::tools::asking::top_shows_all_of_a_request_and_never_swaps_it_under_a_key]
+
+- name: ask-rules
+  guarantee: an approval is for what was shown
+  edits:
+    - file: agent/crates/policy/src/engine/decide.rs
+      text: "if let Some(call) = &tally.held {"
+      replacement: "if let Some(call) = &tally.held.filter(|_| false) {"
+  tests: [policy::asking::ask_rules_hold_chosen_requests_and_show_what_they_mean_and_carry]
+
+- name: ask-bound
+  guarantee: faults
+  edits:
+    - file: agent/crates/proxy/src/desk.rs
+      text: "cases.len() < QUESTIONS"
+      replacement: "cases.len() <= QUESTIONS"
+  tests: [policy::asking::questions_are_bounded_and_only_their_owner_sees_them]
+
+- name: ask-global
+  guarantee: deny wins
+  edits:
+    - file: agent/crates/policy/src/engine/mod.rs
+      text: "asking: !self.frozen"
+      replacement: "asking: true"
+  tests: [policy::asking::a_deny_rule_a_guardrail_and_the_global_policy_are_never_asked_about]
+
+- name: ask-own-services
+  guarantee: no way out
+  edits:
+    - file: agent/crates/policy/src/engine/slice.rs
+      text: "engine.asking && !(destination.is_host_gateway() && granting.is_empty())"
+      replacement: "engine.asking"
+  tests: [policy::asking::a_deny_rule_a_guardrail_and_the_global_policy_are_never_asked_about]
+
+- name: notify-planted
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/keeper/notify.rs
+      text: "tool::spared(&path, exposed)?;"
+      replacement: ""
+  tests: [clients::tools::asking::the_owner_is_told_on_their_desktop_and_by_a_command_that_no_sandbox_wrote]
+
+- name: save-trusted
+  guarantee: trusts nothing written
+  edits:
+    - file: agent/crates/cli/src/project/save.rs
+      text: "!exists || before.is("
+      replacement: "true || before.is("
+  tests: [clients::tools::asking::a_saved_rule_holds_in_the_next_run_and_vouches_for_nothing_else]
+
+- name: grants-end
+  guarantee: changes hold
+  edits:
+    - file: agent/crates/daemon/src/sandboxes/loans.rs
+      text: "due.iter().for_each(|loan| record.take_back(&loan.lent));"
+      replacement: ""
+  tests: [policy::grants::an_end_closes_what_is_open_is_logged_and_spares_what_was_not_lent, policy::grants::grants_and_their_ends_survive_a_restart]

@@ -3,9 +3,10 @@
 
 mod containers;
 mod paths;
+mod requests;
 mod scopes;
 
-use std::path::PathBuf;
+use std::{num::NonZeroU32, path::PathBuf};
 
 use jiff::Timestamp;
 use keyfence_policy::{Layers, Links, Policy, Update, drafts::Draft, prove};
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use crate::{
     containers::Containers,
     paths::{HOME_VARIABLE, Paths},
+    requests::{RequestApproval, RequestApproved, Term, WaitingRequest},
     scopes::credential_scopes,
 };
 
@@ -182,6 +184,9 @@ pub struct NewSandbox {
     pub home: Option<PathBuf>,
     pub limits: Limits,
     pub learn: bool,
+    /// A request that no rule allows waits for the owner.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub ask: bool,
     /// More to read, which is passed over where it is missing or cannot be trusted.
     pub offered: Vec<PathBuf>,
     /// What to leave out of read-only folders.
@@ -286,6 +291,9 @@ pub struct Launched {
     pub providers: Vec<ProviderSummary>,
     pub notices: Vec<String>,
     pub findings: Vec<prove::Finding>,
+    /// Whether a request can wait for the owner, as things stand.
+    #[serde(default)]
+    pub asks: bool,
 }
 
 /// What there is to say when a sandbox has ended.
@@ -309,12 +317,18 @@ pub struct Suggestion {
 #[derive(Serialize, Deserialize)]
 pub struct Attach {
     pub providers: Vec<String>,
+    /// Makes it a grant that ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub for_seconds: Option<NonZeroU32>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Attached {
     pub provider: ProviderSummary,
     pub environment: Environment,
+    /// When the grant ends, if it does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<Timestamp>,
 }
 
 /// A sandbox's policy, layer by layer.
@@ -341,12 +355,18 @@ pub struct PolicyUpdate {
     pub update: Update,
     #[serde(default)]
     pub dry_run: bool,
+    /// Makes it a grant that ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub for_seconds: Option<NonZeroU32>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Approval {
     pub prove: Option<Prove>,
+    /// Makes it a grant that ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub for_seconds: Option<NonZeroU32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -357,6 +377,9 @@ pub struct PolicyChange {
     pub notices: Vec<String>,
     /// The risks that the change brought.
     pub findings: Vec<prove::Finding>,
+    /// When the grant ends, if it does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<Timestamp>,
 }
 
 #[derive(Serialize, Deserialize)]

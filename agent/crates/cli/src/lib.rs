@@ -6,6 +6,7 @@ mod inputs;
 mod keeper;
 mod known;
 mod launch;
+mod limited;
 mod login;
 mod logs;
 mod offline;
@@ -15,6 +16,7 @@ mod project;
 mod provider;
 mod remotes;
 mod render;
+mod request;
 mod rule;
 mod sandbox;
 mod session;
@@ -65,9 +67,12 @@ pub enum Command {
     /// Approve or reject the rules drafted from a sandbox's refusals
     #[command(subcommand)]
     Rule(rule::Command),
+    /// Approve or deny the requests that wait for you
+    #[command(subcommand)]
+    Request(request::Command),
     /// Show what a sandbox did
     Logs(logs::Options),
-    /// Watch sandboxes, decisions and credentials, and approve drafts
+    /// Watch sandboxes, decisions and credentials, and answer requests and drafts
     Top,
     /// Say whether an agent answers, without starting one
     Status(Output),
@@ -98,6 +103,7 @@ impl Command {
             Self::Provider(command) => command.run(client)?,
             Self::Policy(command) => return command.run(client),
             Self::Rule(command) => command.run(client)?,
+            Self::Request(command) => command.run(client)?,
             Self::Logs(options) => options.run(client)?,
             Self::Top => top::run(client)?,
             Self::Status(output) => status::run(&client.clone().never_starting(), output)?,

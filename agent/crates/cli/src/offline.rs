@@ -209,10 +209,10 @@ impl Check {
                 push_options: self.push_options,
             },
         });
-        let word = if verdict.is_allowed() {
-            paint(Tone::Good, "allow")
-        } else {
-            paint(Tone::Bad, "deny")
+        let word = match verdict.decision {
+            policy::Decision::Allow => paint(Tone::Good, "allow"),
+            policy::Decision::Ask => paint(Tone::Warning, "ask"),
+            policy::Decision::Deny => paint(Tone::Bad, "deny"),
         };
         self.output.print(&verdict, |verdict| format!("{word}: {}", escape(&verdict.reason)))?;
         Ok(ExitCode::from(u8::from(!verdict.is_allowed())))

@@ -10,6 +10,7 @@ use keyfence_policy::{Policy, document, update::Flags};
 
 use super::{
     client::Client,
+    limited::Limited,
     offline::{self, Files, read_policy},
     output::{Output, local_time, notice, say, table},
 };
@@ -125,6 +126,8 @@ pub struct Update {
     remove_endpoint: Vec<String>,
     #[arg(long, value_name = "NAME")]
     remove_rule: Vec<String>,
+    #[command(flatten)]
+    limited: Limited,
     /// Print the result, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -225,6 +228,7 @@ impl Update {
             remove_endpoint,
             remove_rule,
             dry_run,
+            limited,
             ..
         } = self;
         let update = Flags {
@@ -239,13 +243,17 @@ impl Update {
         }
         .parse()?;
         let route = client.sandbox_route(sandbox)? + "/policy";
-        let change: PolicyChange =
-            client.send(Method::PATCH, &route, &PolicyUpdate { update, dry_run })?;
+        let change: PolicyChange = client.send(
+            Method::PATCH,
+            &route,
+            &PolicyUpdate { update, dry_run, for_seconds: limited.seconds },
+        )?;
         if dry_run {
             change.notices.iter().for_each(notice);
             say!("{}", document::write(&change.policy).trim_end());
         } else {
             report(&change);
+            limited.confirm(change.until)?;
         }
         Ok(())
     }

@@ -18,6 +18,7 @@ use keyfence_provider::{
 use super::{
     client::{Client, code_of, segment},
     inputs::{self, Sources},
+    limited::Limited,
     offline::read_profile,
     output::{Output, notice, say},
     render,
@@ -79,7 +80,12 @@ Examples:
     Delete { provider: String },
     /// Give a running sandbox a provider's access and credentials
     #[command(after_help = "Example:\n  keyfence provider attach dev --provider work")]
-    Attach(Attachment),
+    Attach {
+        #[command(flatten)]
+        attachment: Attachment,
+        #[command(flatten)]
+        limited: Limited,
+    },
     /// Take a provider away from a running sandbox
     Detach(Attachment),
     /// Print a profile, to edit and register
@@ -195,16 +201,17 @@ impl Command {
                 client.delete::<()>(&route(&provider))?;
                 say!("Deleted provider '{provider}'");
             }
-            Self::Attach(Attachment { sandbox, providers, .. }) => {
+            Self::Attach { attachment: Attachment { sandbox, providers, .. }, limited } => {
                 let name = client.sandbox_name(sandbox)?;
                 let route = client.sandbox_route(Some(name.clone()))?;
                 client.get::<keyfence_api::Sandbox>(&route)?;
                 create_missing(client, &providers)?;
-                let attach = Attach { providers };
+                let attach = Attach { providers, for_seconds: limited.seconds };
                 for attached in
                     client.post::<Vec<Attached>>(&format!("{route}/providers"), &attach)?
                 {
                     show(&render::attached(&attached.provider, &name, &attached.environment));
+                    limited.confirm(attached.until)?;
                 }
                 let levels = client.get::<keyfence_api::Sandbox>(&route)?.levels;
                 for (provider, _) in attach.providers.iter().map(|text| split_level(text)) {

@@ -7,6 +7,7 @@ use keyfence_policy::{Entries, Policy, document};
 
 use super::{
     client::{Client, segment},
+    limited::Limited,
     output::{Output, say, table},
     policy,
 };
@@ -32,6 +33,8 @@ pub enum Command {
         /// What to do if it brings a risk [default: as the sandbox was created]
         #[arg(long, value_enum, value_name = "MODE")]
         prove: Option<Prove>,
+        #[command(flatten)]
+        limited: Limited,
     },
     /// Drop a drafted rule, and do not draft it again
     Reject(Chunk),
@@ -62,9 +65,12 @@ impl Command {
                     |all| list(all),
                 )?;
             }
-            Self::Approve { chunk, prove } => policy::report(
-                &client.post::<PolicyChange>(&route_of(&chunk)?, &Approval { prove })?,
-            ),
+            Self::Approve { chunk, prove, limited } => {
+                let approval = Approval { prove, for_seconds: limited.seconds };
+                let change: PolicyChange = client.post(&route_of(&chunk)?, &approval)?;
+                policy::report(&change);
+                limited.confirm(change.until)?;
+            }
             Self::Reject(chunk) => {
                 client.delete::<()>(&route_of(&chunk)?)?;
                 say!("Rejected draft {}", chunk.chunk_id);

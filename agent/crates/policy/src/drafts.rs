@@ -152,7 +152,7 @@ impl Drafts {
     }
 }
 
-fn draft(denial: &Denial) -> Option<Draft> {
+pub(crate) fn draft(denial: &Denial) -> Option<Draft> {
     let need = denial.need().filter(|need| need.wants.len() <= MAX_RULES)?;
     let mut endpoints = Vec::new();
     need.endpoints(generalise)?.into_iter().for_each(|endpoint| absorb(&mut endpoints, endpoint));

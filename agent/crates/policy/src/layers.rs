@@ -45,6 +45,8 @@ pub enum Layer {
     Learn,
     /// Let through to the upstream of an inference route.
     Route,
+    /// Let through because the sandbox's owner approved it.
+    Approval,
 }
 
 impl fmt::Display for Layer {
@@ -56,6 +58,7 @@ impl fmt::Display for Layer {
             Self::Guardrail => f.write_str("guardrail"),
             Self::Learn => f.write_str("learn"),
             Self::Route => f.write_str("route"),
+            Self::Approval => f.write_str("approval"),
         }
     }
 }
@@ -121,6 +124,11 @@ impl Layers {
             grants: true,
             entry,
         }))
+    }
+
+    pub fn has_ask_rules(&self) -> bool {
+        let mut endpoints = self.effective().flat_map(|effective| &effective.entry.endpoints);
+        endpoints.any(|endpoint| !endpoint.ask_rules.is_empty())
     }
 
     /// The listed binaries that are plain paths: those to look up for [`Links`].

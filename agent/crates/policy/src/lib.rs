@@ -28,6 +28,7 @@
 mod macros;
 
 mod address;
+pub mod ask;
 mod body;
 mod cedar;
 pub mod document;
@@ -47,10 +48,12 @@ mod push;
 mod request;
 mod text;
 pub mod update;
+mod waiver;
 
 pub use cedar::{Guardrails, SCHEMA as CEDAR_SCHEMA, export};
 pub use engine::{
-    Admission, Binding, Check, Decision, Denial, Engine, GitCheck, Inspection, Permit, Verdict,
+    Admission, Binding, Check, Decision, Denial, Engine, GitCheck, Inspection, Permit, Unapproved,
+    Verdict,
 };
 pub use flow::{Caller, Destination};
 pub use glob::{Dialect, Glob, Pattern};
@@ -60,3 +63,4 @@ pub use model::*;
 pub use push::{Push, RefUpdate};
 pub use request::Request;
 pub use update::Update;
+pub use waiver::Waiver;

@@ -171,11 +171,11 @@ fn endpoint(endpoint: &Endpoint, is_provider: bool) -> Vec<Warning> {
     for (key, rules) in [
         ("rules", Vec::from_iter(endpoint.allow_rules())),
         ("deny_rules", Vec::from_iter(&endpoint.deny_rules)),
+        ("ask_rules", Vec::from_iter(&endpoint.ask_rules)),
     ] {
         for (index, listed) in rules.into_iter().enumerate() {
             warnings.extend(
-                rule(listed, key == "deny_rules")
-                    .map(|found| found.under(&[key, &index.to_string()])),
+                rule(listed, key != "rules").map(|found| found.under(&[key, &index.to_string()])),
             );
         }
     }

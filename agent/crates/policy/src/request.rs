@@ -182,6 +182,11 @@ impl Request {
         self.written.as_deref().unwrap_or(&self.canonical)
     }
 
+    /// Whether it only reads, whichever of its methods a server goes by.
+    pub fn is_read(&self) -> bool {
+        !self.upgrade && self.methods().all(|method| matches!(method, "GET" | "HEAD"))
+    }
+
     /// Whether the client asks for a WebSocket.
     pub fn is_upgrade(&self) -> bool {
         self.upgrade

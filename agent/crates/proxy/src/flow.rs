@@ -29,6 +29,12 @@ pub struct Standing {
     pub holder: Arc<Holder>,
 }
 
+impl Standing {
+    pub fn is_current(&self) -> bool {
+        !self.snapshot.is_superseded() && !self.snapshot.has_ended()
+    }
+}
+
 impl Flow {
     pub async fn new(gate: Arc<Gate>, tagged: Tagged, permit: OwnedSemaphorePermit) -> Arc<Self> {
         let identity = gate.identities.identify(tagged.lineage).await;
@@ -51,12 +57,10 @@ impl Flow {
 
     /// The flow's standing under the current snapshot.
     pub async fn standing(&self) -> Arc<Standing> {
-        if let Some(standing) =
-            self.standing.load_full().filter(|standing| !standing.snapshot.is_superseded())
-        {
+        if let Some(standing) = self.standing.load_full().filter(|standing| standing.is_current()) {
             return standing;
         }
-        let snapshot = self.gate.snapshot();
+        let snapshot = self.gate.live_snapshot().await;
         let holder =
             Arc::new(Box::pin(self.gate.identities.holder(&self.identity, &snapshot)).await);
         let standing = Arc::new(Standing { admission: self.admit(&snapshot), holder, snapshot });
@@ -66,6 +70,11 @@ impl Flow {
 
     pub fn admit(&self, snapshot: &Snapshot) -> Result<Admission, Denial> {
         snapshot.engine.admit(&self.caller, &self.destination)
+    }
+
+    /// The same, for a request that the sandbox's owner has approved.
+    pub fn admit_approved(&self, snapshot: &Snapshot) -> Result<Admission, Denial> {
+        snapshot.engine.admit_approved(&self.caller, &self.destination)
     }
 
     /// Turns a refusal into its log entry, and lets the watcher see it.

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     authority::Leaves,
     budget::Budget,
+    desk::Desk,
     dns::Names,
     identity::{Identities, View},
     keeper::Keeper,
@@ -58,6 +59,7 @@ pub struct Gate {
     pub(crate) pool: Arc<Pool>,
     pub(crate) watcher: Arc<dyn Watcher>,
     pub(crate) keeper: Keeper,
+    pub desk: Desk,
     pub(crate) log: Log,
     pub(crate) connections: Arc<Semaphore>,
     pub(crate) requests: Arc<Semaphore>,
@@ -89,6 +91,7 @@ impl Gate {
             pool: Arc::new(Pool::new(proxy.dialer.another())),
             watcher,
             keeper: Keeper::default(),
+            desk: Desk::new(proxy.limits.ask_time()),
             log,
             connections: semaphore(proxy.limits.connections.get()),
             requests: semaphore(proxy.limits.requests.get()),
@@ -102,6 +105,17 @@ impl Gate {
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
+    }
+
+    /// The snapshot to decide by, which is never one that holds a grant past its end.
+    pub(crate) async fn live_snapshot(&self) -> Arc<Snapshot> {
+        loop {
+            let snapshot = self.snapshot();
+            if !snapshot.has_ended() {
+                return snapshot;
+            }
+            Box::pin(snapshot.succession()).await;
+        }
     }
 
     /// Puts a new snapshot in force. From here on nothing passes that it does not allow.

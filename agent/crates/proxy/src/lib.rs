@@ -11,6 +11,7 @@ mod accept;
 mod authority;
 mod body;
 mod budget;
+pub mod desk;
 pub mod dns;
 mod flow;
 mod gate;

@@ -16,6 +16,10 @@ pub const STREAMS_PER_CONNECTION: u32 = 128;
 pub const MESSAGE_BYTES: usize = 16 << 20;
 /// For a body that must be read whole before it is decided.
 pub const BODY_TIME: Duration = Duration::from_secs(60);
+/// The largest body that is shown to a person.
+pub const SHOWN_BYTES: usize = 256 << 10;
+/// Questions that one sandbox may have open with its owner.
+pub const QUESTIONS: usize = 16;
 /// For resolving, connecting and the TLS handshake upstream.
 pub const DIAL_TIME: Duration = Duration::from_secs(30);
 
@@ -36,11 +40,17 @@ pub struct Limits {
     pub handshake_seconds: NonZeroU32,
     /// For the head of a request, which makes it the idle time of a keep-alive connection too.
     pub header_seconds: NonZeroU32,
+    /// For a person to answer, and then for a client that had left to come back.
+    pub ask_seconds: NonZeroU32,
 }
 
 impl Limits {
     pub(crate) fn handshake_time(&self) -> Duration {
         Duration::from_secs(self.handshake_seconds.get().into())
+    }
+
+    pub(crate) fn ask_time(&self) -> Duration {
+        Duration::from_secs(self.ask_seconds.get().into())
     }
 
     pub(crate) fn header_time(&self) -> Duration {
@@ -60,6 +70,7 @@ impl Default for Limits {
                 dns_names: NonZeroU32::new(16_384).unwrap(),
                 handshake_seconds: NonZeroU32::new(30).unwrap(),
                 header_seconds: NonZeroU32::new(300).unwrap(),
+                ask_seconds: NonZeroU32::new(300).unwrap(),
             }
         }
     }

@@ -21,7 +21,7 @@ const BRIEF_WAIT: Duration = Duration::from_secs(1);
 const WEB_PORTS: [u16; 2] = [80, 443];
 
 pub async fn serve(flow: Arc<Flow>, socket: TcpStream) {
-    let snapshot = flow.gate.snapshot();
+    let snapshot = flow.gate.live_snapshot().await;
     let full_wait = flow.gate.proxy.limits.handshake_time();
     let brief_wait =
         if WEB_PORTS.contains(&flow.destination.port) { full_wait } else { BRIEF_WAIT };

@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
+    time::SystemTime,
 };
 
 use keyfence_policy::{BinaryPattern, Engine};
@@ -20,6 +21,8 @@ pub struct Snapshot {
     pub(crate) holders: Vec<BinaryPattern>,
     /// For those that the sandbox can change: the digest that each had when it was attached.
     pub(crate) pins: BTreeMap<String, String>,
+    /// When the first of its grants ends.
+    ends: Option<SystemTime>,
     superseded: AtomicBool,
     bell: Arc<Notify>,
 }
@@ -27,7 +30,33 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn new(engine: Engine, credentials: Credentials, pins: BTreeMap<String, String>) -> Self {
         let holders = credentials.binaries();
-        Self { engine, credentials, holders, pins, superseded: false.into(), bell: Arc::default() }
+        Self {
+            engine,
+            credentials,
+            holders,
+            pins,
+            ends: None,
+            superseded: false.into(),
+            bell: Arc::default(),
+        }
+    }
+
+    /// From `ends` on it decides nothing, and requests wait for its successor.
+    #[must_use]
+    pub fn until(self, ends: Option<SystemTime>) -> Self {
+        Self { ends, ..self }
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.ends.is_some_and(|ends| ends <= SystemTime::now())
+    }
+
+    /// Returns once another is in force.
+    pub(crate) async fn succession(&self) {
+        let alarm = self.alarm();
+        if !self.is_superseded() {
+            alarm.await;
+        }
     }
 
     pub(crate) fn supersede(&self) {

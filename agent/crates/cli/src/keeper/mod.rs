@@ -1,8 +1,10 @@
-//! A sandbox's keeper: the process that uses its user's own keys when the agent asks.
+//! A sandbox's keeper: the process that uses its user's own keys when the agent asks, and tells
+//! them of requests that wait.
 //!
 //! The agent can neither run a program nor reach a user's ssh-agent, and so never holds these keys.
 //! Every file and program is the user's, and none is taken from where a sandbox could write.
 
+mod notify;
 mod sign;
 mod ssh;
 mod tool;
@@ -10,7 +12,7 @@ mod tool;
 use std::{path::PathBuf, process::Stdio, thread, time::Duration};
 
 use anyhow::{Context, Result};
-use keyfence_api::{Asked, Launched, Sandbox};
+use keyfence_api::{Asked, Launched, Sandbox, WaitingRequest};
 use keyfence_provider::profile::{
     expand_home,
     keeper::{Answer, KEY_SETTING, KeyUse, Question},
@@ -30,18 +32,23 @@ const PAUSE: Duration = Duration::from_millis(250);
 /// What a keeper is started with. It does nothing that it was not set up for.
 #[derive(Serialize, Deserialize)]
 struct Setup {
+    #[serde(default)]
+    notifies: bool,
     logs_in: bool,
     key_file: Option<PathBuf>,
     /// Or why nothing is signed.
     signing: Result<Signing, String>,
 }
 
-/// Starts one if a provider needs it. It ends with the sandbox.
+/// Starts one if a provider needs it, or a request can wait. It ends with the sandbox.
 pub fn start(launched: &Launched, repository: Option<&Repository>, exposed: &Exposed) {
     let using = |key_use| launched.providers.iter().find(|it| it.profile.own_keys == Some(key_use));
     let (ssh, signer) = (using(KeyUse::Ssh), using(KeyUse::GitSigning));
-    if ssh.or(signer).is_none() {
+    if ssh.or(signer).is_none() && !launched.asks {
         return;
+    }
+    if let Some(Err(error)) = launched.asks.then(|| notify::own_command(exposed)) {
+        notice(format_args!("your notify_command will not be run: {error:#}"));
     }
     let signing = signer.context("the sandbox was started without signing").and_then(|_| {
         person::with_their_rights(|| Signing::read(repository, exposed))
@@ -49,12 +56,13 @@ pub fn start(launched: &Launched, repository: Option<&Repository>, exposed: &Exp
     });
     let key_file = ssh.and_then(|provider| provider.config.get(KEY_SETTING));
     let setup = Setup {
+        notifies: launched.asks,
         logs_in: ssh.is_some(),
         key_file: key_file.map(|path| expand_home(path, &person::own_home())),
         signing: signing.map_err(|error| format!("{error:#}")),
     };
     if let Err(error) = spawn(&launched.sandbox, &setup) {
-        notice(format_args!("your keys cannot be used: {error:#}"));
+        notice(format_args!("your keys cannot be used, nor can you be notified: {error:#}"));
     }
 }
 
@@ -73,6 +81,10 @@ pub fn serve(client: &Client, sandbox: &str, setup: &str) -> Result<()> {
     let route = format!("/sandboxes/{}", segment(sandbox));
     // A connection that asks nothing closes when the sandbox ends.
     let lifeline = session::connect(&client.get::<Sandbox>(&route)?.socket)?;
+    if setup.notifies {
+        let (client, route) = (client.clone(), format!("{route}/next-request"));
+        background::thread(move || announce_requests(&client, &route))?;
+    }
     background::thread(move || {
         loop {
             let Ok(Some(Asked { number, question })) = client.get(&format!("{route}/questions"))
@@ -88,6 +100,17 @@ pub fn serve(client: &Client, sandbox: &str, setup: &str) -> Result<()> {
     })?;
     let _ = lifeline.receive::<()>();
     Ok(())
+}
+
+fn announce_requests(client: &Client, route: &str) {
+    loop {
+        if let Ok(Some(request)) = client.get::<Option<WaitingRequest>>(route)
+            && let Ok(exposed) = client.exposed()
+        {
+            notify::announce(&request, &exposed);
+        }
+        thread::sleep(PAUSE);
+    }
 }
 
 impl Setup {

@@ -62,6 +62,9 @@ pub struct Options {
     #[arg(long, value_name = "GLOB")]
     #[serde(alias = "force-push")]
     pub force_push: Vec<Branches>,
+    /// Have a request that no rule allows wait for your answer, in `keyfence top` or `keyfence request`
+    #[arg(long)]
+    pub ask: bool,
     /// Let its processes trace each other. Any of them can then act as any binary
     #[arg(long)]
     pub debuggers: bool,
@@ -189,6 +192,7 @@ impl Options {
             publish: both(base.publish, self.publish),
             push: both(base.push, self.push),
             force_push: both(base.force_push, self.force_push),
+            ask: self.ask || base.ask,
             debuggers: self.debuggers || base.debuggers,
             guard: self.guard.or(base.guard),
             no_guard: self.no_guard,
@@ -237,6 +241,7 @@ impl Options {
             .into_iter()
             .flat_map(|(flag, values)| values.into_iter().map(move |value| (flag, Some(value))));
         let switches = [
+            ("--ask", self.ask),
             ("--debuggers", self.debuggers),
             ("--guard", self.is_guarded()),
             ("--no-guard", self.no_guard || self.guard == Some(false)),

@@ -177,6 +177,7 @@ impl Launch {
             home: self.home(),
             limits: Limits { memory: options.memory.map(|size| size.0), pids: options.pids },
             learn: self.manner.learn.is_some(),
+            ask: options.ask,
             offered: added.read.clone(),
             omitted: added.omitted.iter().cloned().collect(),
             redirected: added.redirected.clone(),

@@ -47,6 +47,15 @@ impl ProjectFile {
     }
 
     pub fn parse(project: &Path, text: &[u8]) -> Result<Self> {
+        Self::parse_with(project, text, |file| read(project, file))
+    }
+
+    /// `policy_text` gives the content of the policy that `text` names.
+    pub fn parse_with(
+        project: &Path,
+        text: &[u8],
+        policy_text: impl FnOnce(&Path) -> Result<Vec<u8>>,
+    ) -> Result<Self> {
         let document = Document::parse(&project.join(NAME).display().to_string(), text)?;
         let mut options = document.decode::<Option<Options>>()?.unwrap_or_default();
         let enough = options.pids.is_none_or(|pids| pids >= FEWEST_PIDS);
@@ -70,7 +79,7 @@ impl ProjectFile {
 
         let (mut digest, mut policy) = (boring::sha::sha256(text).to_vec(), None);
         if let Some(file) = &options.policy {
-            let text = read(project, file)?;
+            let text = policy_text(file)?;
             digest.extend(boring::sha::sha256(&text));
             policy = Some(parse_policy(file, &text)?);
         }
@@ -161,6 +170,7 @@ fn grant(flag: &str, value: &str, private: &Private) -> Option<String> {
         "--debuggers" => {
             "trace its own processes, so that any of them can act as any binary".to_owned()
         }
+        "--ask" => "ask you about requests that no rule allows".to_owned(),
         "--guard" => "run under the guard".to_owned(),
         "--no-guard" => {
             "run WITHOUT THE GUARD: read the project's secrets, and plant git hooks".to_owned()
@@ -173,7 +183,7 @@ fn grant(flag: &str, value: &str, private: &Private) -> Option<String> {
 }
 
 /// With the user's rights, and not through a link that leads out of the project.
-fn read(project: &Path, path: &Path) -> Result<Vec<u8>> {
+pub fn read(project: &Path, path: &Path) -> Result<Vec<u8>> {
     let attempt = || -> io::Result<Vec<u8>> {
         let (real, mut bytes) = (Exposed::new([project.to_owned()]).walk(path)?.real, Vec::new());
         open_regular(&real)?

@@ -8,6 +8,7 @@ pub mod init;
 mod keys;
 mod registries;
 pub mod run;
+pub mod save;
 pub mod trust;
 
 use std::path::Path;

@@ -4,6 +4,7 @@ pub mod changes;
 mod layout;
 mod provider;
 mod refresh;
+mod request;
 mod sandbox;
 #[cfg(test)]
 mod tests;
@@ -11,6 +12,7 @@ mod tests;
 pub use layout::shell_word;
 pub use provider::{created, details, list, types};
 pub use refresh::{reconfigured, refresh_status, rotated};
+pub use request::waiting;
 pub use sandbox::{attached, detached, inference, launched};
 
 /// The first few paths, and how many more there are.

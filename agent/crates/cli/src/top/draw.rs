@@ -11,19 +11,68 @@ use ratatui::{
     widgets::{Block, List, ListState, Paragraph, Wrap},
 };
 
-use super::model::Model;
+use super::{model::Model, requests::Requests};
+use crate::render;
 
 const KEYS: &str = "tab: sandbox   up/down: draft   a: approve   r: reject   q: quit";
 
-pub fn draw(frame: &mut Frame, model: &Model) {
-    let rows = [
-        Constraint::Length(7),
-        Constraint::Fill(1),
-        Constraint::Length(6),
-        Constraint::Length(4),
-        Constraint::Length(2),
-    ];
-    let [top, events, drafts, chosen, footer] = Layout::vertical(rows).areas(frame.area());
+const REQUEST_KEYS: &str =
+    "o: once   f: for 15 min   A: always   d: deny   tab: next   up/down: scroll";
+
+pub fn draw(frame: &mut Frame, model: &mut Model) {
+    let is_asking = !model.requests.all.is_empty();
+    let [main, footer] =
+        Layout::vertical([Constraint::Fill(1), Constraint::Length(2)]).areas(frame.area());
+    match is_asking {
+        true => request(frame, main, &mut model.requests),
+        false => overview(frame, main, model),
+    }
+    let keys = Line::from(if is_asking { REQUEST_KEYS } else { KEYS }).dim();
+    frame.render_widget(Paragraph::new(vec![text(model.message.clone()), keys]), footer);
+}
+
+/// Nothing is cut short: long lines go on in further rows, and the frame counts those out of sight.
+fn request(frame: &mut Frame, area: Rect, requests: &mut Requests) {
+    let count = requests.all.len();
+    let Some((place, chosen)) = requests.chosen() else {
+        let gone = format!("That request no longer waits. {count} more: press tab.");
+        return frame.render_widget(Paragraph::new(gone).block(Block::bordered()), area);
+    };
+    let mut block = Block::bordered().title(format!("Waiting for you: {} of {count}", place + 1));
+    let inner = block.inner(area);
+    let lines = render::waiting(chosen);
+    let rows = Vec::from_iter(lines.iter().flat_map(|line| fold(line, inner.width.into())));
+    let hidden = rows.len().saturating_sub(inner.height.into());
+    requests.row = requests.row.min(hidden);
+    if requests.row < hidden {
+        block =
+            block.title_bottom(format!("{} MORE ROWS BELOW", hidden - requests.row).red().bold());
+    }
+    let visible = rows.into_iter().skip(requests.row).take(inner.height.into());
+    frame.render_widget(List::new(visible).block(block), area);
+}
+
+/// Rows after the first start with a mark, so that none can pass for a line of its own.
+fn fold(line: &str, width: usize) -> Vec<String> {
+    const MARK: &str = "           > ";
+    let (mut rows, mut row, mut used) = (Vec::new(), String::new(), 0);
+    for character in line.chars() {
+        let columns = if character.is_ascii() { 1 } else { 2 };
+        if used + columns > width {
+            rows.push(std::mem::replace(&mut row, MARK.to_owned()));
+            used = MARK.len();
+        }
+        row.push(character);
+        used += columns;
+    }
+    rows.push(row);
+    rows
+}
+
+fn overview(frame: &mut Frame, area: Rect, model: &Model) {
+    let rows =
+        [Constraint::Length(7), Constraint::Fill(1), Constraint::Length(6), Constraint::Length(4)];
+    let [top, events, drafts, chosen] = Layout::vertical(rows).areas(area);
     let [sandboxes, credentials] = Layout::horizontal([Constraint::Fill(1); 2]).areas(top);
 
     let lines = model.sandboxes.iter().map(|sandbox| {
@@ -65,10 +114,6 @@ pub fn draw(frame: &mut Frame, model: &Model) {
     let whole =
         selected.and_then(|index| model.drafts.get(index)).map(describe).unwrap_or_default();
     frame.render_widget(Paragraph::new(whole).wrap(Wrap { trim: false }), chosen);
-    frame.render_widget(
-        Paragraph::new(vec![text(model.message.clone()), Line::from(KEYS).dim()]),
-        footer,
-    );
 }
 
 fn describe(Suggestion { draft, profile }: &Suggestion) -> Line<'static> {

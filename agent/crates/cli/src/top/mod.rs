@@ -1,7 +1,9 @@
-//! `keyfence top`: a live view of sandboxes, their decisions and drafts, and credentials.
+//! `keyfence top`: a live view of sandboxes, their decisions, drafts and waiting requests, and
+//! credentials.
 
 mod draw;
 mod model;
+mod requests;
 
 use std::{
     io::{self, IsTerminal},
@@ -9,12 +11,13 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use keyfence_api::Term;
 use ratatui::{
     DefaultTerminal,
     crossterm::event::{self, Event, KeyCode, KeyModifiers},
 };
 
-use self::model::Model;
+use self::{model::Model, requests::A_WHILE};
 use super::client::Client;
 
 const REFRESH: Duration = Duration::from_millis(500);
@@ -37,7 +40,7 @@ fn watch(terminal: &mut DefaultTerminal, mut model: Model) -> Result<()> {
             model.refresh();
             due = Instant::now() + REFRESH;
         }
-        terminal.draw(|frame| draw::draw(frame, &model))?;
+        terminal.draw(|frame| draw::draw(frame, &mut model))?;
         if !event::poll(due.saturating_duration_since(Instant::now()))? {
             continue;
         }
@@ -45,6 +48,19 @@ fn watch(terminal: &mut DefaultTerminal, mut model: Model) -> Result<()> {
         match key.code {
             KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
             KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => return Ok(()),
+            // A request covers the drafts, so their keys do nothing meanwhile.
+            code if !model.requests.all.is_empty() => match code {
+                KeyCode::Char('o') => model.answer(Some(Term::Once)),
+                KeyCode::Char('f') => model.answer(Some(A_WHILE)),
+                KeyCode::Char('A') => model.answer(Some(Term::Always)),
+                KeyCode::Char('d') => model.answer(None),
+                KeyCode::Tab => model.requests.choose_next(),
+                KeyCode::Down | KeyCode::Char('j') => model.requests.row += 1,
+                KeyCode::Up | KeyCode::Char('k') => {
+                    model.requests.row = model.requests.row.saturating_sub(1)
+                }
+                _ => continue,
+            },
             KeyCode::Tab | KeyCode::Right => model.move_sandbox(1),
             KeyCode::BackTab | KeyCode::Left => model.move_sandbox(-1),
             KeyCode::Down | KeyCode::Char('j') => model.move_draft(1),

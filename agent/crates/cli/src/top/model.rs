@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 
 use anyhow::Result;
 use jiff::Timestamp;
-use keyfence_api::{Approval, PolicyChange, Sandbox, Suggestion};
+use keyfence_api::{Approval, PolicyChange, Sandbox, Suggestion, Term};
 use keyfence_audit::readable;
 use keyfence_provider::{ProviderSummary, RefreshStatus};
 
+use super::requests::Requests;
 use crate::{
     client::{Client, segment},
     provider, rule,
@@ -20,6 +21,7 @@ pub struct Model {
     pub sandboxes: Vec<Sandbox>,
     pub credentials: Vec<RefreshStatus>,
     pub drafts: Vec<Suggestion>,
+    pub requests: Requests,
     /// The time in milliseconds and the text of each, oldest first.
     pub events: VecDeque<(i64, String)>,
     /// Chosen by id, so that a list that changes under the cursor cannot change the choice.
@@ -31,7 +33,8 @@ pub struct Model {
 impl Model {
     pub fn new(client: Client) -> Self {
         let (sandboxes, credentials, drafts, events, sandbox, draft, message) = Default::default();
-        Self { client, sandboxes, credentials, drafts, events, sandbox, draft, message }
+        let requests = Requests::default();
+        Self { client, sandboxes, credentials, drafts, requests, events, sandbox, draft, message }
     }
 
     pub fn refresh(&mut self) {
@@ -42,6 +45,7 @@ impl Model {
 
     fn fetch(&mut self) -> Result<()> {
         self.sandboxes = self.client.get("/sandboxes")?;
+        self.requests.refresh(&self.client)?;
         self.credentials.clear();
         for summary in self.client.get::<Vec<ProviderSummary>>("/providers")? {
             self.credentials.extend(
@@ -90,6 +94,11 @@ impl Model {
             self.draft.as_ref(),
             by,
         );
+    }
+
+    pub fn answer(&mut self, term: Option<Term>) {
+        let outcome = self.requests.answer(&self.client, term);
+        self.message = outcome.unwrap_or_else(|error| format!("{error:#}"));
     }
 
     pub fn decide(&mut self, approve: bool) {

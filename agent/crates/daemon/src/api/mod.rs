@@ -3,6 +3,7 @@
 mod folders;
 mod keeper;
 mod providers;
+mod requests;
 mod sandboxes;
 
 use std::{
@@ -70,6 +71,8 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/written", get(f::written).delete(f::forget)),
         ("/trusted", get(f::trusted).put(f::trust).delete(f::distrust)),
         ("/remotes", get(f::remotes).put(f::set_remotes)),
+        ("/requests", get(requests::list)),
+        ("/requests/{id}", post(requests::approve).delete(requests::deny)),
         ("/containers", post(s::enlist)),
         ("/containers/plan", post(s::plan_container)),
         ("/sandboxes", get(s::list).post(s::create)),
@@ -82,6 +85,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/sandboxes/{name}/drafts/{id}", post(s::approve).delete(s::reject)),
         ("/sandboxes/{name}/questions", get(keeper::next)),
         ("/sandboxes/{name}/questions/{id}", post(keeper::answer)),
+        ("/sandboxes/{name}/next-request", get(requests::next)),
         ("/sandboxes/{name}/logs", get(s::logs)),
     ]
 }

@@ -17,6 +17,7 @@ use super::{App, Body};
 use crate::{
     caller::Caller,
     failure::{Failure, Result},
+    state::loans::after,
 };
 
 type Name = Path<String>;
@@ -86,7 +87,8 @@ pub async fn attach(
     Path(name): Name,
     Body(attach): Body<Attach>,
 ) -> Result<Json<Vec<Attached>>> {
-    agent.attach(&caller, &agent.sandbox(&caller, &name)?, attach.providers).await.map(Json)
+    let until = attach.for_seconds.map(after);
+    agent.attach(&caller, &agent.sandbox(&caller, &name)?, attach.providers, until).await.map(Json)
 }
 
 pub async fn detach(
@@ -121,10 +123,8 @@ pub async fn update_policy(
     Path(name): Name,
     Body(asked): Body<PolicyUpdate>,
 ) -> Result<Json<PolicyChange>> {
-    agent
-        .update_policy(&caller, &agent.sandbox(&caller, &name)?, &asked.update, asked.dry_run)
-        .await
-        .map(Json)
+    let (sandbox, until) = (agent.sandbox(&caller, &name)?, asked.for_seconds.map(after));
+    agent.update_policy(&caller, &sandbox, &asked.update, asked.dry_run, until).await.map(Json)
 }
 
 pub async fn revisions(
@@ -149,7 +149,8 @@ pub async fn approve(
     Path((name, id)): Part,
     Body(approval): Body<Approval>,
 ) -> Result<Json<PolicyChange>> {
-    agent.approve(&caller, &agent.sandbox(&caller, &name)?, &id, approval.prove).await.map(Json)
+    let (sandbox, until) = (agent.sandbox(&caller, &name)?, approval.for_seconds.map(after));
+    agent.approve(&caller, &sandbox, &id, approval.prove, until).await.map(Json)
 }
 
 pub async fn reject(State(agent): App, caller: Caller, Path((name, id)): Part) -> Result<Json<()>> {

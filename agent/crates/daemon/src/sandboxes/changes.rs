@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use keyfence_api::{Attached, PolicyChange, PolicyView, Prove};
 use keyfence_audit::Action;
-use keyfence_policy::{Binary, BinaryPattern, Entries, Policy, Update};
+use keyfence_policy::{Binary, BinaryPattern, Entries, Policy, Update, ask::Lasting};
 use keyfence_provider::split_level;
 use keyfence_proxy::View;
 
@@ -13,7 +14,10 @@ use crate::{
     agent::{Agent, GLOBAL_POLICY, Turn},
     caller::Caller,
     failure::{Failure, Result},
-    state::sandboxes::{Record, Sandbox},
+    state::{
+        loans::{Lent, Loan},
+        sandboxes::{Record, Sandbox},
+    },
     store::Durability,
 };
 
@@ -37,9 +41,11 @@ impl Agent {
         caller: &Caller,
         sandbox: &Arc<Sandbox>,
         names: Vec<String>,
+        until: Option<Timestamp>,
     ) -> Result<Vec<Attached>> {
         let (_turn, mut record) = self.begin_change(sandbox).await?;
         let earlier = record.providers.len();
+        record.lend_providers(&names, until);
         record.attach(&names);
         let context = self.context(&record)?;
         context.add_run_levels(&mut record, earlier);
@@ -59,7 +65,8 @@ impl Agent {
         let change = self.prepare(sandbox, record, &context).await?;
         change.heard.require()?;
         self.check_sources(&change.record, &change.sources()).await?;
-        self.commit_one(change, &Cause::new(caller, Action::Attach, "provider", &names.join(",")))?;
+        let cause = Cause::new(caller, Action::Attach, "provider", &names.join(","));
+        self.commit_one(change, &cause.until(until))?;
         let attached = context
             .providers
             .iter()
@@ -68,6 +75,7 @@ impl Agent {
             .map(|live| Attached {
                 provider: live.provider().summary(),
                 environment: live.environment(),
+                until,
             })
             .collect())
     }
@@ -101,6 +109,7 @@ impl Agent {
         let (_turn, mut record) = self.begin_change(sandbox).await?;
         let notices = compare_fixed_parts(&record.base, &policy)?;
         look_again(&mut record, policy.network.values().flat_map(|entry| &entry.binaries));
+        record.waivers.clear();
         let cause = Cause::new(caller, Action::Create, "policy", "from a file");
         self.replace_entries(sandbox, record, policy.network, &cause, Prove::Off, notices).await
     }
@@ -111,10 +120,11 @@ impl Agent {
         sandbox: &Arc<Sandbox>,
         update: &Update,
         dry_run: bool,
+        until: Option<Timestamp>,
     ) -> Result<PolicyChange> {
         let (_turn, record) = self.begin_change(sandbox).await?;
         let cause = (!dry_run).then(|| Cause::new(caller, Action::Update, "policy", "from flags"));
-        self.merge(sandbox, record, update, cause, Prove::Off).await
+        self.merge(sandbox, record, update, cause, Prove::Off, until).await
     }
 
     pub async fn approve(
@@ -123,6 +133,7 @@ impl Agent {
         sandbox: &Arc<Sandbox>,
         id: &str,
         prove: Option<Prove>,
+        until: Option<Timestamp>,
     ) -> Result<PolicyChange> {
         let (_turn, record) = self.begin_change(sandbox).await?;
         let update = sandbox.advice.update_for(id)?;
@@ -134,10 +145,39 @@ impl Agent {
                 &update,
                 Some(Cause::new(caller, Action::Create, "rule", id)),
                 prove,
+                until,
             )
             .await?;
         sandbox.advice.remove(id);
         Ok(change)
+    }
+
+    /// Makes the change that a lasting approval of a request stands for.
+    pub(super) async fn grant(
+        &self,
+        sandbox: &Arc<Sandbox>,
+        lasting: &Lasting,
+        cause: Cause,
+        until: Option<Timestamp>,
+    ) -> Result<PolicyChange> {
+        let (_turn, mut record) = self.begin_change(sandbox).await?;
+        let prove = record.prove;
+        let waivers = match lasting {
+            Lasting::Waivers(waivers) => waivers,
+            Lasting::Rule(draft) => {
+                return self
+                    .merge(sandbox, record, &draft.update(), Some(cause), prove, until)
+                    .await;
+            }
+        };
+        for waiver in waivers {
+            record.waivers.push(waiver.clone());
+            let lent = Lent::Waiver(waiver.clone());
+            record.loans.extend(until.map(|until| Loan { until, lent }));
+        }
+        let (entries, cause) = (record.entries.clone(), cause.until(until));
+        let change = self.replace_entries(sandbox, record, entries, &cause, Prove::Off, Vec::new());
+        Ok(PolicyChange { until, ..change.await? })
     }
 
     pub fn reject(&self, caller: &Caller, sandbox: &Sandbox, id: &str) -> Result<()> {
@@ -189,7 +229,7 @@ impl Agent {
         Ok((turn, Record::clone(&sandbox.record())))
     }
 
-    fn commit_one(&self, change: Change, cause: &Cause) -> Result<()> {
+    pub(super) fn commit_one(&self, change: Change, cause: &Cause) -> Result<()> {
         self.commit(vec![change], cause, Durability::Boot, |_| Ok(()))
     }
 
@@ -202,24 +242,28 @@ impl Agent {
         update: &Update,
         cause: Option<Cause>,
         prove: Prove,
+        until: Option<Timestamp>,
     ) -> Result<PolicyChange> {
         let main = if update.binaries.is_empty() { self.main_program(&record).await } else { None };
         let default_binaries = |endpoint: &_| {
             let refused = sandbox.advice.binaries_refused_at(endpoint);
             if refused.is_empty() { main.iter().cloned().collect() } else { refused }
         };
-        let merged = update.apply(&record.entries, default_binaries).map_err(Failure::invalid)?;
-        let Some(cause) = cause else {
+        let merged = record.merge(update, until, default_binaries)?;
+        let Some(cause) = cause.map(|cause| cause.until(until)) else {
             let policy = Policy::with_network(merged.entries);
             return Ok(PolicyChange {
                 revision: record.revision,
                 policy,
                 notices: merged.notes,
                 findings: Vec::new(),
+                until,
             });
         };
         look_again(&mut record, &update.binaries);
-        self.replace_entries(sandbox, record, merged.entries, &cause, prove, merged.notes).await
+        let change =
+            self.replace_entries(sandbox, record, merged.entries, &cause, prove, merged.notes);
+        Ok(PolicyChange { until, ..change.await? })
     }
 
     async fn replace_entries(
@@ -240,7 +284,7 @@ impl Agent {
             (change.record.revision, Policy::with_network(change.record.entries.clone()));
         self.commit_one(change, cause)?;
         sandbox.log_findings(&findings);
-        Ok(PolicyChange { revision, policy, notices, findings })
+        Ok(PolicyChange { revision, policy, notices, findings, until: None })
     }
 
     /// Where the sandbox's main command is, in its own view.

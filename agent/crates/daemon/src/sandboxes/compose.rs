@@ -70,6 +70,17 @@ impl Cause {
         Self(audit::Change { by: caller.owner, action, kind, name: name.to_owned(), detail: None })
     }
 
+    /// The end of the grants that `owner` made for a time.
+    pub(super) fn expiry(owner: u32, grants: &str) -> Self {
+        let (action, name) = (Action::Delete, format!("{grants}, which expired"));
+        Self(audit::Change { by: owner, action, kind: "grant", name, detail: None })
+    }
+
+    pub(super) fn until(mut self, until: Option<Timestamp>) -> Self {
+        self.0.name.extend(until.map(|until| format!(" until {until:.0}")));
+        self
+    }
+
     pub(super) fn store(&self, writer: &Writer, record: &Record) -> anyhow::Result<()> {
         let audit::Change { by, action, kind, name, .. } = &self.0;
         let revision = Revision {
@@ -200,9 +211,11 @@ impl Agent {
         // A global policy is the operator's last word, also over a user who is learning.
         let engine =
             if record.learn && layers.global.is_none() { engine.learning() } else { engine };
+        let engine = if record.ask { engine.asking() } else { engine }.waiving(&record.waivers);
 
         let pins = pin(&mut record.pins, &patterns, &inside, &mut heard).await;
-        Ok((Snapshot::new(engine, global.unwrap_or(own), pins), heard))
+        let snapshot = Snapshot::new(engine, global.unwrap_or(own), pins);
+        Ok((snapshot.until(record.next_end().map(Into::into)), heard))
     }
 
     pub(super) async fn prepare(
@@ -212,6 +225,7 @@ impl Agent {
         context: &Context,
     ) -> Result<Change> {
         record.revision += 1;
+        record.forget_idle_loans();
         let (snapshot, heard) = self.compose(&mut record, context).await?;
         Ok(Change { sandbox: sandbox.clone(), record, snapshot, heard })
     }
@@ -285,6 +299,7 @@ impl Agent {
                 ..cause.0.clone()
             });
             *sandbox.record.lock() = Arc::new(record);
+            sandbox.changed.notify_one();
         }
         Ok(())
     }

@@ -61,6 +61,7 @@ impl Agent {
         let mut record = self.new_record(caller, &new.access, user.clone(), &new.command)?;
         (record.workdir, record.learn) = (workdir.clone(), new.learn);
 
+        record.ask = new.ask;
         record.run_levels = new.run_levels;
         self.context(&record)?.add_run_levels(&mut record, 0);
         record.commands = new.commands.clone();
@@ -211,6 +212,7 @@ impl Agent {
             visible: Vec::new(),
             writable: Vec::new(),
             learn: false,
+            ask: false,
             prove: access.prove,
             revision: 1,
             base: plan::base_of(policy)?,
@@ -218,6 +220,8 @@ impl Agent {
             levels: Default::default(),
             run_levels: false,
             entries: policy.network.clone(),
+            waivers: Vec::new(),
+            loans: Vec::new(),
             resolved: Default::default(),
             pins: Default::default(),
             commands: Vec::new(),
@@ -253,11 +257,12 @@ impl Agent {
 
             let cause = Cause::new(caller, Action::Create, "sandbox", &record.name);
             self.store.write(Durability::Boot, |writer| cause.store(writer, &record))?;
+            let asks = record.ask || context.layers(&record).has_ask_rules();
             let sandbox = self.serve(record, snapshot, handles, Lifecycle::Started)?;
             sandbox.log_findings(&findings);
             let providers =
                 context.providers.iter().map(|live| live.provider().summary()).collect();
-            Ok(Launched { sandbox: self.describe(&sandbox)?, providers, notices, findings })
+            Ok(Launched { sandbox: self.describe(&sandbox)?, providers, notices, findings, asks })
         };
         let launched: Result<Launched> = attempt.await;
         if launched.is_err() {
@@ -307,10 +312,12 @@ impl Agent {
             gate,
             advice,
             log,
+            changed: Default::default(),
             gone: Default::default(),
         });
         self.sandboxes.lock().running.insert(id, sandbox.clone());
 
+        tokio::spawn(self.clone().end_loans(sandbox.clone()));
         let (agent, watched) = (self.clone(), sandbox.clone());
         tokio::spawn(async move {
             let _ = process.readable().await;
@@ -332,6 +339,7 @@ impl Agent {
     async fn bury(&self, sandbox: Arc<Sandbox>) {
         let gate = sandbox.gate.lock().take();
         gate.inspect(|gate| gate.close());
+        sandbox.changed.notify_one();
         self.sandboxes.lock().retire(&sandbox);
         self.clean_up(&sandbox.id).await;
         sandbox.log(Lifecycle::Stopped { exit_code: None });

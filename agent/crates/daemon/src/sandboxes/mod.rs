@@ -4,8 +4,10 @@ mod advice;
 mod changes;
 mod compose;
 mod life;
+mod loans;
 mod plan;
 mod prover;
+mod requests;
 
 use std::{path::PathBuf, sync::Arc};
 

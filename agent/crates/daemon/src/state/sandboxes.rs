@@ -11,16 +11,17 @@ use jiff::Timestamp;
 use keyfence_api::{Environment, Prove};
 use keyfence_audit::Log;
 use keyfence_capture::{Tags, TagsId};
-use keyfence_policy::{Entries, Links, Policy, prove::Finding};
+use keyfence_policy::{Entries, Links, Policy, Waiver, prove::Finding};
 use keyfence_provider::profile::Installed;
 use keyfence_proxy::Gate;
 use keyfence_sandbox::User;
 use keyfence_warden::SandboxId;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::advice::Advice;
+use super::{advice::Advice, loans::Loan};
 use crate::failure::{Failure, Result};
 
 const ENDED_KEPT: usize = 64;
@@ -47,6 +48,8 @@ pub struct Sandbox {
     pub gate: Mutex<Option<Arc<Gate>>>,
     pub advice: Arc<Advice>,
     pub log: Mutex<Option<Log>>,
+    /// Rung when its record has been replaced.
+    pub changed: Notify,
     /// Cancelled once it has ended and been cleaned up.
     pub gone: CancellationToken,
 }
@@ -69,6 +72,8 @@ pub struct Record {
     pub visible: Vec<PathBuf>,
     pub writable: Vec<PathBuf>,
     pub learn: bool,
+    #[serde(default)]
+    pub ask: bool,
     pub prove: Prove,
 
     pub revision: u64,
@@ -83,6 +88,12 @@ pub struct Record {
     pub run_levels: bool,
     /// The user's layer.
     pub entries: Entries,
+    /// The ask rules that its owner has answered for longer than one request.
+    #[serde(default)]
+    pub waivers: Vec<Waiver>,
+    /// Which of these grants end, and when.
+    #[serde(default)]
+    pub loans: Vec<Loan>,
     /// Where each listed path led when its rule was applied.
     pub resolved: Links,
     pub pins: Pins,
@@ -136,6 +147,10 @@ impl Record {
             }
             self.levels.extend(level.map(|level| (name.to_owned(), level.to_owned())));
         }
+    }
+
+    pub fn next_end(&self) -> Option<Timestamp> {
+        self.loans.iter().map(|loan| loan.until).min()
     }
 
     pub fn level(&self, provider: &str) -> Option<&str> {

@@ -99,7 +99,7 @@ fn open(readers: &[&Endpoint], envelope: &Value) -> Result<Vec<Operation>, Unrea
             && readers
                 .iter()
                 .zip(&registered)
-                .all(|(reader, found)| found.is_some() || reader.deny_rules.is_empty());
+                .all(|(reader, found)| found.is_some() || !reader.holds_back());
         if document.is_none() && !vouched {
             return Err("it is a persisted query that is not registered (see persisted_queries)");
         }

@@ -100,9 +100,9 @@ impl Site {
         sites
     }
 
-    /// Whether its deny rules hold for binaries that its entry does not list.
+    /// Whether its deny and ask rules hold for binaries that its entry does not list.
     pub fn binds_everyone(&self) -> bool {
-        matches!(self.origin.layer, Layer::Provider(_)) && !self.endpoint.deny_rules.is_empty()
+        matches!(self.origin.layer, Layer::Provider(_)) && self.endpoint.holds_back()
     }
 
     /// Whether it parses request bodies or, for `messages`, WebSocket text.
@@ -121,7 +121,7 @@ impl Site {
                 rule.method.as_deref().is_some_and(|name| name.eq_ignore_ascii_case(WEBSOCKET_TEXT))
             }),
             Protocol::Websocket => {
-                endpoint.access != Some(crate::Access::Full) || !endpoint.deny_rules.is_empty()
+                endpoint.access != Some(crate::Access::Full) || endpoint.holds_back()
             }
             Protocol::Graphql | Protocol::JsonRpc | Protocol::Mcp => true,
         }
@@ -152,7 +152,7 @@ impl Site {
     }
 
     fn rules(&self) -> impl Iterator<Item = &Rule> {
-        self.endpoint.allow_rules().chain(&self.endpoint.deny_rules)
+        self.endpoint.allow_rules().chain(&self.endpoint.deny_rules).chain(&self.endpoint.ask_rules)
     }
 
     /// The conditions on host and port. An endpoint without a host does not lend its allows to

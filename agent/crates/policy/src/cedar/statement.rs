@@ -1,4 +1,4 @@
-//! Turns each allow into a `permit` and each deny into a `forbid`.
+//! Turns each allow into a `permit` and each deny or ask rule into a `forbid`.
 //!
 //! Parsing and validating Cedar is slow next to everything else, so it is put off until a request
 //! first needs the statement.
@@ -45,6 +45,8 @@ const MCP_METHODS: [&str; 22] = [
 pub(crate) enum Effect {
     Allow,
     Deny,
+    /// Forbids until a person has approved.
+    Ask,
 }
 
 /// An endpoint and what it translates to.
@@ -79,7 +81,9 @@ impl Translated {
             let denies = site.endpoint.deny_rules.iter();
             let denies =
                 denies.map(|rule| (Effect::Deny, translate(&site.endpoint, rule, Effect::Deny)));
-            let all = allows.chain(denies).enumerate();
+            let asks = site.endpoint.ask_rules.iter();
+            let asks = asks.map(|rule| (Effect::Ask, translate(&site.endpoint, rule, Effect::Ask)));
+            let all = allows.chain(denies).chain(asks).enumerate();
             all.map(|(index, (effect, clause))| {
                 Arc::new(Statement::new(site, index, effect, clause))
             })
@@ -121,7 +125,7 @@ impl Statement {
                     conditions.push(Condition::NotClaimed(site.origin.entry.clone()));
                 }
             }
-            Effect::Deny => {
+            Effect::Deny | Effect::Ask => {
                 conditions.extend(site.wide_scope.clone().map(Condition::Path));
                 conditions.extend(endpoint.is_audit().then_some(Condition::NotAuditing));
             }
@@ -139,12 +143,13 @@ impl Statement {
         let listed = site.binaries.cedar();
         match self.effect {
             Effect::Allow => conditions.push(listed),
-            Effect::Deny if site.binds_everyone() => {}
-            Effect::Deny => conditions.push(format!("({listed} || context.routed)")),
+            Effect::Deny | Effect::Ask if site.binds_everyone() => {}
+            Effect::Deny | Effect::Ask => conditions.push(format!("({listed} || context.routed)")),
         }
         conditions.extend(self.conditions.iter().map(Condition::cedar));
         let effect = if self.effect == Effect::Allow { "permit" } else { "forbid" };
-        syntax::policy(&site.origin, &self.rule, effect, "request", &conditions)
+        let mark = if self.effect == Effect::Ask { "@unless_approved\n" } else { "" };
+        mark.to_owned() + &syntax::policy(&site.origin, &self.rule, effect, "request", &conditions)
     }
 
     pub fn policy(&self) -> Result<&Policy, Failure> {
@@ -153,7 +158,7 @@ impl Statement {
     }
 }
 
-/// The permit behind learning and inference routes: anything that nothing forbids.
+/// The permit behind learning, approvals and inference routes: anything that nothing forbids.
 pub(crate) fn open_permit() -> Result<&'static Policy, Failure> {
     static OPEN: OnceLock<Result<Policy, Failure>> = OnceLock::new();
     let built = OPEN.get_or_init(|| build("open", "permit (principal, action, resource);"));
@@ -222,7 +227,7 @@ fn preset(protocol: Protocol, access: Access) -> Option<Condition> {
 fn translate(endpoint: &Endpoint, rule: &Rule, effect: Effect) -> Clause {
     let (quantifier, path_dialect) = match effect {
         Effect::Allow => (Quantifier::All, Dialect::AllowPath),
-        Effect::Deny => (Quantifier::Any, Dialect::DenyPath),
+        Effect::Deny | Effect::Ask => (Quantifier::Any, Dialect::DenyPath),
     };
     let globs = |patterns: &[Pattern], dialect| -> Vec<Glob> {
         patterns.iter().map(|pattern| Glob::new(pattern, dialect)).collect()

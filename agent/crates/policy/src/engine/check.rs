@@ -89,6 +89,8 @@ fn port<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u16, D::Error> {
 pub enum Decision {
     Allow,
     Deny,
+    /// It waits for a person.
+    Ask,
 }
 
 /// The answer to a [`Check`].
@@ -205,7 +207,10 @@ impl fmt::Display for Check {
 impl Engine {
     pub fn check(&self, check: &Check) -> Verdict {
         let refused = |reason, denial: Option<Denial>| Verdict {
-            decision: Decision::Deny,
+            decision: match denial.as_ref().is_some_and(Denial::is_askable) {
+                true => Decision::Ask,
+                false => Decision::Deny,
+            },
             rule: denial.as_ref().and_then(Denial::entry).map(str::to_owned),
             layer: denial.as_ref().and_then(Denial::layer).map(ToString::to_string),
             reason,

@@ -12,6 +12,7 @@ use crate::layers::Layer;
 use crate::model::WEBSOCKET_TEXT;
 use crate::need::{Need, Want};
 use crate::request::Request;
+use crate::waiver::Waiver;
 
 /// A longer request is decided afresh each time, which bounds the memo's memory.
 const MAX_MEMO_KEY: usize = 512;
@@ -33,6 +34,10 @@ struct Tally {
     /// Whether that stops the request, as it does unless learning or audit lets it pass.
     refused: bool,
     audited: Option<Cause>,
+    /// The ask rules that match.
+    asks: Vec<Arc<Statement>>,
+    /// The first call that one matched.
+    held: Option<Call>,
 }
 
 impl Slice {
@@ -82,13 +87,16 @@ impl Slice {
         let query = if self.statements.reads_query { request.query() } else { Vec::new() };
         let mut tally = Tally { audited: audited.or(unread), ..Tally::default() };
         for reading in request.readings() {
-            let candidates = self.statements.at(reading.path);
+            let mut candidates = self.statements.at(reading.path);
+            let asks = candidates.extract_if(.., |statement| statement.effect == Effect::Ask);
+            let asks = Vec::from_iter(asks.filter(|statement| self.heeds(statement)));
             for (&method, call) in
                 methods.iter().flat_map(|method| calls.iter().map(move |call| (method, call)))
             {
                 let facts = self.facts(method, reading.path, &query, orders, call, readers);
                 self.count(&mut tally, request, &facts, &candidates, reading.needs_allow)
                     .map_err(|cause| deny(cause).of_call(call))?;
+                self.count_asks(&mut tally, &facts, &asks).map_err(deny)?;
             }
         }
         // Of a push's refs, the one to name.
@@ -107,6 +115,9 @@ impl Slice {
                 return Err(denial.with_level(self.level_for(request, payload)));
             }
         };
+        if let Some(call) = &tally.held {
+            return Err(deny(Cause::AskRules(tally.asks)).of_call(call));
+        }
         let need = need.filter(Need::has_requests);
         let audited = tally.audited.map(|cause| deny(cause).with_need(need.clone()));
         let learned = need.filter(|_| grant.origin.layer == Layer::Learn);
@@ -203,6 +214,30 @@ impl Slice {
         Ok(())
     }
 
+    fn heeds(&self, ask_rule: &Statement) -> bool {
+        let waiver = || Waiver::new(&self.flow.caller, ask_rule);
+        self.waivers.as_ref().is_some_and(|waivers| !waivers.contains(&waiver()))
+    }
+
+    /// Shows Cedar each ask rule apart from the rest, so that none can be taken for a deny rule or
+    /// hide one.
+    fn count_asks(
+        &self,
+        tally: &mut Tally,
+        facts: &Facts,
+        asks: &[&Arc<Statement>],
+    ) -> Result<(), Cause> {
+        for &statement in asks {
+            if !tally.asks.iter().any(|known| Arc::ptr_eq(known, statement))
+                && matches!(self.ask(facts, &[statement])?, Ruling::Forbidden(_))
+            {
+                tally.asks.push(Arc::clone(statement));
+                tally.held.get_or_insert_with(|| facts.call.clone());
+            }
+        }
+        Ok(())
+    }
+
     fn ask<'a>(
         &self,
         facts: &Facts,
@@ -211,7 +246,7 @@ impl Slice {
         let failed = |Failure(why)| Cause::Failure(why);
         // Leaving out a permit can only deny. Every forbid on this path goes to Cedar.
         let relevant = candidates.iter().filter(|statement| {
-            statement.effect == Effect::Deny
+            statement.effect != Effect::Allow
                 || statement.conditions.iter().all(|condition| condition.holds(facts))
         });
         let shown = relevant.map(|&statement| Ok((statement, statement.policy()?)));

@@ -14,6 +14,7 @@ use crate::layers::{Layer, Origin};
 use crate::need::Need;
 use crate::request::Request;
 use crate::text::{Printable, some_of};
+use crate::waiver::Waiver;
 
 /// Paths can be as long as the proxy lets them be. Messages need not.
 const MAX_SHOWN_PATH: usize = 256;
@@ -27,11 +28,21 @@ pub(crate) enum Cause {
     SlashCommand(Vec<Arc<Origin>>),
     EncodedSlash(Vec<Arc<Origin>>),
     DenyRule(Arc<Statement>),
+    /// It is allowed, but for these.
+    AskRules(Vec<Arc<Statement>>),
     Guardrail(Origin),
     Uninspectable(Arc<Origin>, &'static str),
     Malformed(&'static str),
     Address(IpAddr, &'static str),
     Failure(&'static str),
+}
+
+/// Why a request that could have been approved was not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unapproved {
+    Denied,
+    TimedOut,
+    TooLarge,
 }
 
 /// Why a connection, an address or a request is refused. Cheap to clone.
@@ -48,6 +59,7 @@ struct Inner {
     need: Option<Need>,
     /// The `PROVIDER:LEVEL` that would allow it.
     level: Option<String>,
+    unapproved: Option<Unapproved>,
 }
 
 impl Denial {
@@ -59,6 +71,7 @@ impl Denial {
             git: None,
             need: None,
             level: None,
+            unapproved: None,
         }))
     }
 
@@ -109,9 +122,36 @@ impl Denial {
         matches!(self.0.cause, Cause::NoEntry | Cause::Unlisted(_))
     }
 
+    /// Whether it may be put to a person. [`Engine::admit_approved`](super::Engine::admit_approved)
+    /// says whether their approval would be enough.
+    pub fn is_askable(&self) -> bool {
+        match self.0.cause {
+            Cause::AskRules(_) => true,
+            Cause::NoEntry | Cause::Unlisted(_) | Cause::NoRule(_) | Cause::SlashCommand(_) => {
+                self.0.flow.asking
+            }
+            _ => false,
+        }
+    }
+
+    #[must_use]
+    pub fn unapproved(mut self, why: Unapproved) -> Self {
+        Arc::make_mut(&mut self.0).unapproved = Some(why);
+        self
+    }
+
+    /// What would lift it, if ask rules caused it.
+    pub(crate) fn waivers(&self) -> Option<Vec<Waiver>> {
+        let Cause::AskRules(statements) = &self.0.cause else { return None };
+        Some(statements.iter().map(|statement| Waiver::new(self.caller(), statement)).collect())
+    }
+
     /// A stable name for the kind of refusal.
     pub fn code(&self) -> &'static str {
         match self.0.cause {
+            _ if self.0.unapproved == Some(Unapproved::Denied) => "approval_denied",
+            _ if self.0.unapproved == Some(Unapproved::TimedOut) => "approval_timed_out",
+            Cause::AskRules(_) => "approval_required",
             Cause::NoEntry => "destination_not_allowed",
             Cause::Unlisted(_) => "binary_not_allowed",
             Cause::NoRule(_) | Cause::SlashCommand(_) => "request_not_allowed",
@@ -180,6 +220,7 @@ impl Denial {
             | Cause::SlashCommand(origins)
             | Cause::EncodedSlash(origins) => origins.first().map(|origin| &**origin),
             Cause::DenyRule(statement) => Some(&statement.site.origin),
+            Cause::AskRules(statements) => statements.first().map(|first| &*first.site.origin),
             Cause::Guardrail(origin) => Some(origin),
             Cause::Uninspectable(origin, _) => Some(origin),
             Cause::NoEntry | Cause::Malformed(_) | Cause::Address(..) | Cause::Failure(_) => None,
@@ -189,7 +230,7 @@ impl Denial {
 
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Inner { flow, cause, request, git, level, .. } = &*self.0;
+        let Inner { flow, cause, request, git, level, unapproved, .. } = &*self.0;
         write!(f, "{}", flow.caller)?;
         if !flow.aliases.is_empty() {
             let aliases: Vec<_> = flow.aliases.iter().map(|link| Printable(link)).collect();
@@ -230,6 +271,11 @@ impl fmt::Display for Denial {
             Cause::DenyRule(statement) => {
                 write!(f, "it is denied by rule `{}` of {}", statement.rule, statement.site.origin)
             }
+            Cause::AskRules(statements) => {
+                let name = |ask: &Arc<Statement>| format!("`{}` of {}", ask.rule, ask.site.origin);
+                let names = Vec::from_iter(statements.iter().map(name));
+                write!(f, "it needs approval under the ask rule {}", some_of(&names))
+            }
             Cause::Guardrail(origin) => {
                 write!(f, "the operator's guardrail `{}` forbids it", Printable(&origin.entry))
             }
@@ -239,7 +285,13 @@ impl fmt::Display for Denial {
             Cause::Address(address, why) => write!(f, "it resolves to {address}, and {why}"),
             Cause::Malformed(why) | Cause::Failure(why) => f.write_str(why),
         }?;
-        level.iter().try_for_each(|level| write!(f, "; the level `{}` would", Printable(level)))
+        level.iter().try_for_each(|level| write!(f, "; the level `{}` would", Printable(level)))?;
+        f.write_str(match unapproved {
+            None => "",
+            Some(Unapproved::Denied) => "; the sandbox's owner was asked, and denied it",
+            Some(Unapproved::TimedOut) => "; the wait for the sandbox's owner to answer timed out",
+            Some(Unapproved::TooLarge) => "; its body is too large to show to the sandbox's owner",
+        })
     }
 }
 

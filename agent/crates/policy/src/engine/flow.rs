@@ -15,4 +15,8 @@ pub(crate) struct Flow {
     /// The first that an endpoint open to the caller names.
     pub ca: Option<Ca>,
     pub frozen: bool,
+    /// Whether what no rule allows may be put to a person.
+    pub asking: bool,
+    /// Whether a person is taken to have approved.
+    pub approved: bool,
 }

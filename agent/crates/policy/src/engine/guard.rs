@@ -25,7 +25,11 @@ pub(crate) struct AddressGuard {
 
 impl AddressGuard {
     /// The guard for a connection that `endpoints` allow.
-    pub(super) fn new(destination: &Destination, endpoints: &[&Endpoint], learning: bool) -> Self {
+    pub(super) fn new(
+        destination: &Destination,
+        endpoints: &[&Endpoint],
+        any_public: bool,
+    ) -> Self {
         let mut guard = Self::default();
         let pooled =
             destination.ip().is_none() && endpoints.iter().any(|endpoint| endpoint.is_inspected());
@@ -42,7 +46,7 @@ impl AddressGuard {
                 _ => Accepts::Public,
             });
         }
-        guard.any_of.extend(learning.then_some(Accepts::Public));
+        guard.any_of.extend(any_public.then_some(Accepts::Public));
         guard.any_of.dedup();
         guard
     }

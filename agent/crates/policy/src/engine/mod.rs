@@ -20,7 +20,7 @@ use std::sync::atomic::AtomicU64;
 pub use self::admission::{Admission, Inspection};
 use self::cache::Cache;
 pub use self::check::{Check, Decision, GitCheck, Verdict};
-pub use self::denial::Denial;
+pub use self::denial::{Denial, Unapproved};
 use self::index::{HostIndex, PathIndex};
 pub use self::permit::{Binding, Permit};
 use self::slice::Purpose;
@@ -33,6 +33,7 @@ use crate::invalid::Invalid;
 use crate::layers::{Layer, Layers, Level, Links};
 use crate::model::check_entry_name;
 use crate::request::Request;
+use crate::waiver::Waiver;
 
 const CACHED_SLICES: usize = 512;
 const CACHED_INDEXES: usize = 64;
@@ -45,6 +46,9 @@ pub struct Engine {
     endpoints: HostIndex,
     links: Links,
     learning: bool,
+    asking: bool,
+    /// `None` waives every ask rule.
+    waivers: Option<Arc<[Waiver]>>,
     /// Under a global policy, no update can allow anything.
     frozen: bool,
     slices: Cache<(Purpose, Caller, Destination), Result<Arc<Slice>, Denial>>,
@@ -101,6 +105,8 @@ impl Engine {
             endpoints,
             links: links.clone(),
             learning: false,
+            asking: false,
+            waivers: Some(Arc::default()),
             frozen: layers.global.is_some(),
             slices: Cache::new(CACHED_SLICES),
             indexes: Cache::new(CACHED_INDEXES),
@@ -113,6 +119,33 @@ impl Engine {
     #[must_use]
     pub fn learning(self) -> Self {
         Self { learning: !self.frozen, slices: Cache::new(CACHED_SLICES), ..self }
+    }
+
+    /// Makes what no rule allows [askable](Denial::is_askable), unless a global policy refuses it.
+    #[must_use]
+    pub fn asking(self) -> Self {
+        Self { asking: !self.frozen, slices: Cache::new(CACHED_SLICES), ..self }
+    }
+
+    /// Under a global policy no earlier answer counts.
+    #[must_use]
+    pub fn waiving(self, waivers: &[Waiver]) -> Self {
+        let waivers = Some(if self.frozen { Arc::default() } else { waivers.into() });
+        Self { waivers, slices: Cache::new(CACHED_SLICES), ..self }
+    }
+
+    pub(crate) fn without_ask_rules(self) -> Self {
+        Self { waivers: None, slices: Cache::new(CACHED_SLICES), ..self }
+    }
+
+    /// Decides as if a person had approved whatever is askable. Deny rules, guardrails and a global
+    /// policy hold as ever.
+    pub fn admit_approved(
+        &self,
+        caller: &Caller,
+        destination: &Destination,
+    ) -> Result<Admission, Denial> {
+        Admission::new(self.slice(Purpose::Approved, caller, destination)?)
     }
 
     /// Decides on a connection, before its name is resolved.

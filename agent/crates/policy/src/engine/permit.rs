@@ -91,6 +91,11 @@ impl Permit {
         self.0.grant.statement.as_ref().map(|statement| statement.rule.as_str())
     }
 
+    /// Whether it rests on a person's approval, and so holds only for the request that they saw.
+    pub fn is_approved(&self) -> bool {
+        self.0.flow.approved
+    }
+
     /// The denial that `enforcement: audit` let pass, to be logged.
     pub fn audited(&self) -> Option<&Denial> {
         self.0.audited.as_ref()

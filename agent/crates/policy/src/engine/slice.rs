@@ -15,10 +15,13 @@ use crate::layers::{Layer, Origin};
 use crate::model::HostPattern;
 use crate::need::Need;
 use crate::request::Request;
+use crate::waiver::Waiver;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Purpose {
     Connection,
+    /// A connection whose request a person has approved.
+    Approved,
     Route,
 }
 
@@ -48,6 +51,8 @@ pub(crate) struct Slice {
     pub inspection: Inspection,
     pub forced: bool,
     pub(super) interest: Interest,
+    /// `None` where no ask rule applies.
+    pub(super) waivers: Option<Arc<[Waiver]>>,
     has_readers: bool,
 }
 
@@ -66,6 +71,7 @@ impl Slice {
         destination: &Destination,
     ) -> Result<Self, Denial> {
         let routed = purpose == Purpose::Route;
+        let approved = purpose == Purpose::Approved;
         let readable = destination.ip().is_some() || HostPattern::is_name(&destination.host);
         let present = if readable { engine.endpoints.at(destination) } else { Vec::new() };
         let listed: Vec<_> = present.iter().map(|found| found.site.binaries.list(caller)).collect();
@@ -79,14 +85,17 @@ impl Slice {
             let (site, endpoint) = (&found.site, &found.site.endpoint);
             let displaced = named && endpoint.host.is_none() && destination.ip().is_none();
             let grants = listed && site.grants && !displaced && !routed;
-            let denies =
-                !endpoint.deny_rules.is_empty() && (listed || routed || site.binds_everyone());
+            let denies = endpoint.holds_back() && (listed || routed || site.binds_everyone());
             if grants || denies {
                 members.push(Member { translated: Arc::clone(found), grants });
             }
         }
         let granting = members.iter().filter(|member| member.grants);
         let granting: Vec<_> = granting.map(|member| &member.site().endpoint).collect();
+
+        // One keystroke must not open this machine's own services, nor widen an endpoint's addresses.
+        let asking = engine.asking && !(destination.is_host_gateway() && granting.is_empty());
+        let is_any_public = engine.learning || (approved && granting.is_empty());
 
         let aliases = engine.links.iter().filter(|(_, target)| *target == caller.program());
         let flow = Arc::new(Flow {
@@ -98,10 +107,14 @@ impl Slice {
                     destination,
                     present.iter().map(|found| &found.site.endpoint),
                 ),
-                Purpose::Connection => AddressGuard::new(destination, &granting, engine.learning),
+                Purpose::Connection | Purpose::Approved => {
+                    AddressGuard::new(destination, &granting, is_any_public)
+                }
             },
             ca: granting.iter().find_map(|endpoint| endpoint.ca.clone()),
             frozen: engine.frozen,
+            asking,
+            approved,
         });
         if !readable {
             return Err(Denial::new(
@@ -129,9 +142,8 @@ impl Slice {
         let forced = !granting.iter().any(|endpoint| endpoint.is_inspected());
         let open = match purpose {
             Purpose::Route => Some(Layer::Route),
-            Purpose::Connection => {
-                (engine.learning && !destination.is_host_gateway()).then_some(Layer::Learn)
-            }
+            _ if engine.learning && !destination.is_host_gateway() => Some(Layer::Learn),
+            _ => (approved && asking).then_some(Layer::Approval),
         };
         let open = open.map(|layer| Arc::new(Origin::unlisted(layer)));
         let connection = connect(engine, &flow, &parties, &members, open.as_ref(), &present);
@@ -150,6 +162,7 @@ impl Slice {
             inspection,
             forced,
             interest,
+            waivers: engine.waivers.clone().filter(|_| !approved),
         })
     }
 
@@ -185,7 +198,7 @@ impl Slice {
                     continue;
                 }
                 readers.claimed.push(&site.origin.entry);
-                if specificity == best || !site.endpoint.deny_rules.is_empty() {
+                if specificity == best || site.endpoint.holds_back() {
                     readers.sites.push(site);
                 }
             }
@@ -223,7 +236,7 @@ fn index(engine: &Engine, members: &[Member]) -> Arc<PathIndex> {
         for member in members {
             let statements = member.translated.statements().iter();
             statements
-                .filter(|statement| member.grants || statement.effect == Effect::Deny)
+                .filter(|statement| member.grants || statement.effect != Effect::Allow)
                 .for_each(|statement| index.insert(statement));
         }
         Arc::new(index)

@@ -49,6 +49,9 @@ pub struct Endpoint {
     pub rules: Vec<AllowRule>,
     #[serde(deserialize_with = "non_empty", skip_serializing_if = "is_default")]
     pub deny_rules: Vec<Rule>,
+    /// Requests that wait for the sandbox's owner, though a rule allows them.
+    #[serde(deserialize_with = "non_empty", skip_serializing_if = "is_default")]
+    pub ask_rules: Vec<Rule>,
     /// What the host may resolve to.
     #[serde(skip_serializing_if = "is_default")]
     pub allowed_ips: Vec<IpRange>,
@@ -167,10 +170,15 @@ impl Endpoint {
         self.is_inspected() && self.access.is_none() && self.rules.is_empty() && !all_of_mcp
     }
 
+    /// Whether it has deny or ask rules, which no other endpoint may get around.
+    pub fn holds_back(&self) -> bool {
+        !self.deny_rules.is_empty() || !self.ask_rules.is_empty()
+    }
+
     fn restricts_requests(&self) -> bool {
         self.access.is_some_and(|access| access != Access::Full)
             || !self.rules.is_empty()
-            || !self.deny_rules.is_empty()
+            || self.holds_back()
             || self.path.is_some()
     }
 
@@ -207,6 +215,13 @@ impl Endpoint {
         for (index, rule) in self.deny_rules.iter().enumerate() {
             rule.validate(protocol, false).map_err(|cause| cause.in_item("deny_rules", index))?;
         }
+        for (index, rule) in self.ask_rules.iter().enumerate() {
+            rule.validate(protocol, false).map_err(|cause| cause.in_item("ask_rules", index))?;
+        }
+        require(
+            self.ask_rules.is_empty() || !self.is_audit(),
+            "`enforcement: audit` stops nothing, so it cannot have `ask_rules`",
+        )?;
         require(
             self.credential_signing.is_some()
                 || (self.signing_service.is_none() && self.signing_region.is_none()),
@@ -230,6 +245,7 @@ impl Endpoint {
             let rules =
                 self.rules.iter_mut().map(|rule| &mut rule.allow).chain(&mut self.deny_rules);
             rules
+                .chain(&mut self.ask_rules)
                 .filter_map(|rule| rule.method.as_mut())
                 .for_each(|name| name.make_ascii_uppercase());
         }

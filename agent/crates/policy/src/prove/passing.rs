@@ -77,6 +77,7 @@ pub(super) fn passing<'a>(
                 passing.allowed.extend(paths.iter().map(|&path| (Some(statement), path)))
             }
             Effect::Deny => passing.denied.extend(paths),
+            Effect::Ask => {}
         }
     }
     passing

@@ -33,10 +33,7 @@ impl Update {
         entries: Entries,
         default_binaries: impl Fn(&Endpoint) -> Vec<Binary>,
     ) -> Result<Merged, Invalid> {
-        let adds = !(self.add_endpoints.is_empty()
-            && self.add_allow.is_empty()
-            && self.add_deny.is_empty());
-        let removes = !(self.remove_endpoints.is_empty() && self.remove_rules.is_empty());
+        let (adds, removes) = (self.adds(), self.removes());
         require(adds || removes, "the update adds nothing and removes nothing")?;
         require(adds || self.binaries.is_empty(), "`--binary` goes with something to add")?;
         self.rule_name.as_deref().map_or(Ok(()), check_entry_name)?;

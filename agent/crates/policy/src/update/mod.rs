@@ -43,6 +43,28 @@ pub struct PlacedRule {
     pub rule: Rule,
 }
 
+impl Update {
+    pub fn adds(&self) -> bool {
+        !(self.add_endpoints.is_empty() && self.add_allow.is_empty() && self.add_deny.is_empty())
+    }
+
+    pub fn removes(&self) -> bool {
+        !(self.remove_endpoints.is_empty() && self.remove_rules.is_empty())
+    }
+
+    /// Its removals, and its additions.
+    pub fn split(&self) -> (Self, Self) {
+        let mut additions = self.clone();
+        let removals = Self {
+            remove_endpoints: std::mem::take(&mut additions.remove_endpoints),
+            remove_rules: std::mem::take(&mut additions.remove_rules),
+            rule_name: self.rule_name.clone(),
+            ..Self::default()
+        };
+        (removals, additions)
+    }
+}
+
 impl Place {
     fn endpoint(&self) -> Endpoint {
         Endpoint::new(self.host.clone(), self.port)

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, clippy::indexing_slicing)]
 
 mod addresses;
+mod asking;
 mod bodies;
 mod conformance;
 mod documents;

@@ -63,6 +63,18 @@ fn an_entry_widens_a_credential_only_by_what_the_provider_neither_allows_nor_den
 }
 
 #[test]
+fn what_an_ask_rule_holds_counts_as_allowed() {
+    let asking = entry(GH, &["access: full, ask_rules: [{path: /**}]"]);
+    let layers = layers(Some(read_only(GH)), [asking]);
+    let found = prove(&layers, &Links::new(), &setting(&layers)).unwrap();
+    assert!(
+        found.iter().any(|finding| finding.risk == Risk::WidenedCredential),
+        "{}",
+        lines(&found)
+    );
+}
+
+#[test]
 fn a_credential_within_reach_of_foreign_code_or_hosts_is_a_risk() {
     assert_eq!(risks(read_only("/opt/tool/**"), []), []);
     for binary in ["/usr/bin/python3.13", "/opt/*/bin/node", "/usr/bin/*"] {

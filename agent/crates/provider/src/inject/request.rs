@@ -42,6 +42,19 @@ impl Credentials {
         self.apply(offers, &target, holder, parts).inspect_err(|_| parts.uri = uri.clone())
     }
 
+    /// The provider and name of each credential that [`Self::inject`] could add. It fetches none.
+    pub fn on_offer(
+        &self,
+        permit: &Permit,
+        holder: &Holder,
+        secure: bool,
+        uri: &Uri,
+    ) -> Vec<(&str, &str)> {
+        let target = Target::new(permit, secure, uri);
+        let admitted = self.bindings.iter().filter(|binding| binding.admits(&target, holder));
+        admitted.map(|binding| (binding.provider.name(), binding.name.as_str())).collect()
+    }
+
     /// Adds the credentials of a route's provider to the request that [`Routes::resolve`] made.
     ///
     /// [`Routes::resolve`]: crate::Routes::resolve

@@ -206,7 +206,7 @@ fn put_under(
     }
     endpoint.path = moved(endpoint.path.take())?;
     let allows = endpoint.rules.iter_mut().map(|rule| &mut rule.allow);
-    for rule in allows.chain(&mut endpoint.deny_rules) {
+    for rule in allows.chain(&mut endpoint.deny_rules).chain(&mut endpoint.ask_rules) {
         rule.path = moved(rule.path.take())?;
     }
     Ok(())

@@ -3,7 +3,7 @@
 //! Only its commands and the commits at the start of its pack are held for that. The rest streams.
 
 use bytes::Bytes;
-use keyfence_policy::{Admission, GitOperation, Permit, Push, RefUpdate, Request};
+use keyfence_policy::{Admission, Denial, GitOperation, Permit, Push, RefUpdate, Request};
 
 use super::{
     commands::{Command, Commands, CommandsReader},
@@ -20,6 +20,14 @@ const MOST_INQUIRIES: usize = 16;
 pub trait Transport {
     /// The next piece of the client's push.
     fn receive(&mut self) -> impl Future<Output = Result<Option<Bytes>, Refusal>> + Send;
+
+    /// Puts a push that is askable to the sandbox's owner. `updates` is what they are shown of it.
+    fn appeal(
+        &mut self,
+        denial: Denial,
+        request: &Request,
+        updates: Vec<String>,
+    ) -> impl Future<Output = Result<Permit, Refusal>> + Send;
 
     /// Asks the repository that is being pushed to. `permit` is for the push, were it a fast-forward.
     fn inquire(
@@ -46,21 +54,12 @@ pub async fn judge(
 ) -> Result<Judged, Refusal> {
     let mut start = Held::new(&gate.buffered)?;
     let commands = read_commands(&mut start, transport).await?;
-    let decide = |push: &Push| {
-        let request = request.clone().pushing(push.clone());
-        match admission.decide(&request, None) {
-            Ok(permit) => Ok((permit, request)),
-            Err(denial) => Err(match report::rejection(&commands, &denial, &gate.name) {
-                Some(report) => Refusal::Push { denial, report: report.into() },
-                None => denial.into(),
-            }),
-        }
-    };
 
     // What is refused at its best needs no proof, and the remote is not asked about it.
     let updates = commands.updates.iter().map(at_best).collect();
     let mut push = Push { updates, options: commands.options.clone() };
-    let (permit, request) = decide(&push)?;
+    let request = request.pushing(push.clone());
+    let permit = decide(gate, admission, &commands, &request, transport).await?;
 
     let mut moves = Vec::from_iter(commands.updates.iter().zip(&mut push.updates));
     moves.retain(|(command, update)| {
@@ -85,8 +84,41 @@ pub async fn judge(
         }
     }
     let is_as_hoped = request.push() == Some(&push);
-    let (permit, request) = if is_as_hoped { (permit, request) } else { decide(&push)? };
+    let request = request.pushing(push);
+    let permit = match is_as_hoped {
+        true => permit,
+        false => decide(gate, admission, &commands, &request, transport).await?,
+    };
     Ok(Judged { permit, request, start: Bytes::from_owner(start) })
+}
+
+async fn decide(
+    gate: &Gate,
+    admission: &Admission,
+    commands: &Commands,
+    request: &Request,
+    transport: &mut impl Transport,
+) -> Result<Permit, Refusal> {
+    let decided = match admission.decide(request, None) {
+        Err(denial) if denial.is_askable() => {
+            transport.appeal(denial, request, describe(commands, request)).await
+        }
+        decided => decided.map_err(Refusal::from),
+    };
+    decided.map_err(|refusal| match refusal {
+        Refusal::Policy(denial) => match report::rejection(commands, &denial, &gate.name) {
+            Some(report) => Refusal::Push { denial, report: report.into() },
+            None => denial.into(),
+        },
+        other => other,
+    })
+}
+
+fn describe(commands: &Commands, request: &Request) -> Vec<String> {
+    let updates = request.push().into_iter().flat_map(|push| &push.updates).zip(&commands.updates);
+    let updates =
+        updates.map(|(update, Command { old, new, .. })| format!("{update} {old}..{new}"));
+    updates.chain(commands.options.iter().map(|option| format!("push option {option}"))).collect()
 }
 
 fn at_best(Command { old, new, name }: &Command) -> RefUpdate {

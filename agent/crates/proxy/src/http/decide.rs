@@ -1,16 +1,22 @@
 //! Puts a request to the policy, which alone can give the permit that the later phases need.
 
+use std::sync::Arc;
+
 use http::{HeaderValue, Uri, header::HOST, request::Parts};
-use keyfence_policy::{self as policy, Destination};
+use keyfence_policy::{self as policy, Denial, Destination, Unapproved};
 
 use super::{
     decided::{Decided, Question},
+    hold::hold,
     payload::Payload,
+    plea::Plea,
     push::Pushing,
     session::Session,
+    signing,
 };
 use crate::{
     flow::{Flow, Standing},
+    limits::SHOWN_BYTES,
     refusal::Refusal,
     upstream::host_header,
 };
@@ -38,8 +44,42 @@ pub async fn decide(
     };
     let permit = admission.decide(&request, body.as_deref())?;
     gate.watcher.permitted(&permit);
-    let question = Question { request, body, uri: head.uri.clone(), tls: session.tls, route: None };
+    let question = Question {
+        request,
+        body,
+        uri: head.uri.clone(),
+        tls: session.tls,
+        route: None,
+        approved: false,
+    };
     Ok(Decided { permit, question })
+}
+
+/// Whether a refusal from [`decide`] can be appealed. A push has had its chance by then.
+pub fn can_appeal(session: &Session, standing: &Standing, head: &Parts, denial: &Denial) -> bool {
+    denial.is_askable()
+        && !session.flow.is_inference()
+        && !signing::is_for(&session.flow)
+        && !standing.admission.as_ref().is_ok_and(|it| it.reads_push(&to_judge(head)))
+}
+
+/// Puts a refused request to the sandbox's owner. The policy may change meanwhile, so this returns
+/// the standing to go on with.
+pub async fn appeal(
+    session: &Session,
+    denial: Denial,
+    head: &Parts,
+    payload: &mut Payload,
+) -> Result<(Decided, Arc<Standing>), Refusal> {
+    let (gate, request) = (&session.flow.gate, to_judge(head));
+    let body = payload.buffer(SHOWN_BYTES, gate).await?;
+    let body = Some(body.ok_or_else(|| denial.unapproved(Unapproved::TooLarge))?);
+    let plea = Plea { session, head, request: &request, body: body.clone(), updates: Vec::new() };
+    let (permit, standing) = hold(&plea).await?;
+    gate.watcher.permitted(&permit);
+    let (uri, tls, approved) = (head.uri.clone(), session.tls, permit.is_approved());
+    let question = Question { request, body, uri, tls, route: None, approved };
+    Ok((Decided { permit, question }, standing))
 }
 
 /// Readdresses a request for inference.local to its route's upstream, and decides on that.
@@ -55,7 +95,7 @@ fn route(flow: &Flow, standing: &Standing, head: &mut Parts) -> Result<Decided, 
     let request = to_judge(head);
     let permit = snapshot.engine.permit_route(&flow.caller, &destination, &request, None)?;
     let uri = head.uri.clone();
-    let question = Question { request, body: None, uri, tls, route: Some(route) };
+    let question = Question { request, body: None, uri, tls, route: Some(route), approved: false };
     Ok(Decided { permit, question })
 }
 

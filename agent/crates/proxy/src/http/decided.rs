@@ -19,4 +19,6 @@ pub struct Question {
     /// Whether the upstream is reached over TLS.
     pub tls: bool,
     pub route: Option<Route>,
+    /// Whether the sandbox's owner let it through.
+    pub approved: bool,
 }

@@ -27,6 +27,8 @@ use tokio::{
 use crate::io::{Stream, abort};
 
 const TICK: Duration = Duration::from_millis(250);
+/// By when a client that has left while it waited for a head is known to be gone.
+pub const NOTICE_TIME: Duration = TICK.saturating_mul(3);
 /// A FIN in the middle of a quiet response leaves nothing to write. After so many ticks it is taken
 /// for a departure: a client that means to stay sends it right after its request.
 const QUIET_TICKS: u32 = 8;

@@ -7,8 +7,15 @@ use http::{
 };
 
 use super::{
-    decide::decide, forward::Relay, head, inject::inject, payload::Payload, record::Record,
-    respond::respond, session::Session, signing,
+    decide::{appeal, can_appeal, decide},
+    forward::Relay,
+    head,
+    inject::inject,
+    payload::Payload,
+    record::Record,
+    respond::respond,
+    session::Session,
+    signing,
 };
 use crate::{
     body::{Body, Inbound},
@@ -26,7 +33,13 @@ async fn exchange(
     head::prepare_request(&mut head, session)?;
     let slot = session.take_slot(&head)?;
     let standing = session.flow.standing().await;
-    let decided = decide(session, &standing, &mut head, payload).await?;
+    let (decided, standing) = match decide(session, &standing, &mut head, payload).await {
+        Err(Refusal::Policy(denial)) if can_appeal(session, &standing, &head, &denial) => {
+            record.hold(&denial);
+            Box::pin(appeal(session, denial, &head, payload)).await?
+        }
+        decided => (decided?, standing),
+    };
     if signing::is_for(&session.flow) {
         return Box::pin(signing::sign(session, &standing, &decided, payload, record)).await;
     }

@@ -64,7 +64,7 @@ impl Claim for Permitted {
     }
 
     fn holds_under(&self, snapshot: &Snapshot) -> bool {
-        let (Question { request, body, uri, tls, route }, credentials) =
+        let (Question { request, body, uri, tls, route, approved }, credentials) =
             (&self.question, &snapshot.credentials);
         let decided = match route {
             Some(route) => snapshot.engine.permit_route(
@@ -73,6 +73,8 @@ impl Claim for Permitted {
                 request,
                 None,
             ),
+            None if *approved => (self.flow.admit_approved(snapshot))
+                .and_then(|admission| admission.decide(request, body.as_deref())),
             None => self
                 .flow
                 .admit(snapshot)

@@ -7,14 +7,16 @@ use http::{
     request::Parts,
 };
 use http_body_util::BodyExt;
-use keyfence_policy::{Admission, Permit, Request};
+use keyfence_policy::{Admission, Denial, Permit, Request};
 use tokio::time::timeout;
 
 use super::{
     decided::{Decided, Question},
     forward::Relay,
+    hold::hold,
     inject::inject,
     payload::Payload,
+    plea::Plea,
     session::Session,
 };
 use crate::{
@@ -50,7 +52,8 @@ impl Pushing<'_> {
     }
 
     fn decided(&self, permit: Permit, request: Request, uri: Uri) -> Decided {
-        let question = Question { request, body: None, uri, tls: self.session.tls, route: None };
+        let (tls, approved) = (self.session.tls, permit.is_approved());
+        let question = Question { request, body: None, uri, tls, route: None, approved };
         Decided { permit, question }
     }
 
@@ -76,6 +79,16 @@ impl Transport for Pushing<'_> {
     async fn receive(&mut self) -> Result<Option<Bytes>, Refusal> {
         let piece = timeout(BODY_TIME, self.payload.next_piece()).await;
         piece.map_err(|_| Refusal::Malformed("its body took too long to arrive"))?
+    }
+
+    async fn appeal(
+        &mut self,
+        _: Denial,
+        request: &Request,
+        updates: Vec<String>,
+    ) -> Result<Permit, Refusal> {
+        let plea = Plea { session: self.session, head: self.head, request, body: None, updates };
+        Ok(hold(&plea).await?.0)
     }
 
     async fn inquire(

@@ -4,10 +4,11 @@ use std::{borrow::Cow, sync::Arc, time::Instant};
 
 use http::{Method, StatusCode, request::Parts};
 use keyfence_audit::{self as audit, Decision};
-use keyfence_policy::Permit;
+use keyfence_policy::{Denial, Permit};
 use keyfence_provider::Injection;
 
 use super::{decided::Decided, labels::Labels, session::Session};
+use crate::refusal::Refusal;
 
 /// Written on drop, so that a client that leaves early is logged too.
 pub struct Record<'a> {
@@ -34,6 +35,11 @@ impl<'a> Record<'a> {
         }
     }
 
+    /// What is logged if the client leaves while its request waits.
+    pub fn hold(&mut self, denial: &Denial) {
+        self.decision = Some(Refusal::from(denial.clone()).decision(&self.session.flow.gate.name));
+    }
+
     pub fn sign(&mut self, permit: &Permit, provider: &str, what: &str) {
         let reason = Some(format!("sign {what}"));
         self.decision = Some(Decision { reason, ..self.session.flow.allow(permit) });
@@ -48,6 +54,10 @@ impl<'a> Record<'a> {
         let mut decision = labels.decision.clone();
         if let Some(push) = question.request.push().filter(|push| !push.updates.is_empty()) {
             decision.reason.get_or_insert_with(|| push.to_string());
+        }
+        if question.approved {
+            let what = decision.reason.map(|reason| format!("{reason}: ")).unwrap_or_default();
+            decision.reason = Some(format!("{what}approved by the sandbox's owner"));
         }
         (self.decision, self.injected) = (Some(decision), Some(labels.injected.clone()));
     }

@@ -114,13 +114,22 @@ impl WebSocket {
         message: Message,
         masker: &Mutex<Option<Masker>>,
     ) -> Result<Message, Refusal> {
-        let (flow, Question { request: upgrade, uri, tls, route, .. }) =
+        let (flow, Question { request: upgrade, uri, tls, route, approved, .. }) =
             (&self.claim.flow, &self.claim.question);
         let standing = flow.standing().await;
         let admission = match route {
             Some(route) => {
                 let upstream = keyfence_policy::Destination::new(route.host(), route.port());
                 standing.snapshot.engine.admit_route(&flow.caller, &upstream)?
+            }
+            None if *approved => {
+                // The approval was for the upgrade. It covers no message that a rule would judge.
+                let approved = flow.admit_approved(&standing.snapshot)?;
+                if approved.inspects_messages(upgrade) {
+                    standing.admission.clone()?
+                } else {
+                    approved
+                }
             }
             None => standing.admission.clone()?,
         };

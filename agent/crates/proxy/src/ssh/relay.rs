@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keyfence_audit::Decision;
-use keyfence_policy::{Admission, Permit, Push, Request};
+use keyfence_policy::{Admission, Denial, Permit, Push, Request};
 use keyfence_provider::{Holder, profile::keeper::KeyUse};
 use russh::{ChannelMsg, ChannelReadHalf, ChannelWriteHalf, client, server};
 
@@ -137,6 +137,16 @@ impl Upward<'_> {
 impl Transport for Upward<'_> {
     async fn receive(&mut self) -> Result<Option<Bytes>, Refusal> {
         Ok(receive(self.from).await)
+    }
+
+    /// The remote is on the line already, so a push over SSH is not held.
+    async fn appeal(
+        &mut self,
+        denial: Denial,
+        _: &Request,
+        _: Vec<String>,
+    ) -> Result<Permit, Refusal> {
+        Err(denial.into())
     }
 
     /// On a connection of its own, since not every server runs two commands on one.

@@ -7,6 +7,7 @@ use keyfence_tests::{Agent, Command, GitHub, Mock, mock::reply, requires_clients
 
 use super::{inside, make_project, pushes_only_to_agent_branches, start_work};
 use crate::daily::start_offline;
+use crate::policy::asking::{answer, question};
 use crate::support::{Developer, PYTHON, Scene, policy};
 
 fn scene(origin: &str) -> (GitHub, Agent) {
@@ -152,4 +153,36 @@ fn a_pack_of_a_gigabyte_passes_in_bounded_memory() {
     let before = peak();
     agent.python("dev", HUGE_PUSH).run().success().stdout_has("1024 MiB");
     assert!(peak() - before < 64 << 10, "from {before} KiB to {}", peak());
+}
+
+#[test]
+fn a_push_that_no_rule_allows_waits_and_its_owner_sees_the_refs() {
+    requires_clients!(root, "git");
+    let (github, agent) = scene("https://github.com/acme/app.git");
+    start_work(&agent, &["--provider", "github", "--push", "agent/**", "--ask"]);
+    let main = || on_server(&github, "acme/app", "git rev-parse main").trim().to_owned();
+    let old = main();
+    let new = inside(&agent, "commit One; git rev-parse HEAD").success().stdout.trim().to_owned();
+    let push = |words| {
+        let client = agent.shell("dev", "git push origin HEAD:main").spawn();
+        let asked = question(&agent, 1);
+        assert_eq!(asked["calls"][0], format!("push refs/heads/main {old}..{new}"));
+        assert_eq!(main(), old);
+        answer(&agent, &asked, words);
+        client.wait()
+    };
+    push("deny").failure().stderr_has("[remote rejected]").stderr_has("denied it");
+    push("approve").success();
+    assert_eq!(main(), new);
+
+    let endpoint = "{host: github.com, port: 443, protocol: git, access: full,
+        ask_rules: [{repository: '**', operation: delete}]}";
+    let file = agent.file("policy.yaml", policy(endpoint, "/usr/bin/git"));
+    agent.ok(&format!("policy set dev --file {file}"));
+    inside(&agent, "git push -q origin HEAD:refs/heads/spare").success();
+    let client = agent.shell("dev", "git push origin :spare").spawn();
+    let asked = question(&agent, 1);
+    assert!(asked["calls"][0].as_str().unwrap().starts_with("delete refs/heads/spare"), "{asked}");
+    answer(&agent, &asked, "deny");
+    client.wait().failure().stderr_has("[remote rejected]").stderr_has("the ask rule");
 }

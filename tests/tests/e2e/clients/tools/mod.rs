@@ -1,6 +1,7 @@
 //! Everyday tools, unchanged and with no proxy settings, and the terminal that they run in.
 
 mod agents;
+mod asking;
 mod browser;
 mod clouds;
 mod debuggers;
