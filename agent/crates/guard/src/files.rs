@@ -4,16 +4,18 @@ use std::{
     ffi::{OsStr, OsString},
     fs::{self, File, Metadata, Permissions},
     io::{self, Read, Write},
+    mem::MaybeUninit,
     os::fd::AsRawFd,
     os::unix::{
         ffi::OsStrExt,
         fs::{MetadataExt, PermissionsExt, fchown},
     },
     path::Path,
+    time::{Duration, SystemTime},
 };
 
 use rustix::fs::{
-    AtFlags, Dir, FileType, Mode, OFlags, ResolveFlags, Stat, fstat, openat2, renameat, statat,
+    AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat, fstat, openat2, renameat, statat,
     unlinkat,
 };
 use serde::{Deserialize, Serialize};
@@ -44,6 +46,13 @@ impl Stamp {
             changed: nanoseconds(stat.st_ctime, stat.st_ctime_nsec as i64),
         }
     }
+
+    /// A file's times go by a coarse clock. Changed again within the same tick, it would keep its stamp.
+    pub fn is_too_fresh(self, at: SystemTime) -> bool {
+        let has_whole_seconds = self.changed % 1_000_000_000 == 0;
+        let tick = Duration::from_millis(if has_whole_seconds { 2000 } else { 20 });
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.changed.max(0) as u64) + tick > at
+    }
 }
 
 pub fn kind(stat: &Stat) -> FileType {
@@ -63,10 +72,12 @@ pub fn at(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
-/// A folder's entries. Some filesystems do not tell their kinds.
+/// The entries of a folder that has just been opened. Some filesystems do not tell their kinds.
 pub fn entries(folder: &File) -> io::Result<Vec<(OsString, FileType)>> {
     let mut entries = Vec::new();
-    for entry in Dir::read_from(folder)? {
+    let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+    let mut reader = RawDir::new(folder, &mut buffer);
+    while let Some(entry) = reader.next() {
         let entry = entry?;
         let name = OsStr::from_bytes(entry.file_name().to_bytes());
         if name != "." && name != ".." {
@@ -115,10 +126,12 @@ impl Files {
 
     /// None if it has gone, or is closed to us. With `may_unlock`, one of the user's own is opened up,
     /// since a sandbox may have closed it.
-    pub fn open_folder(&self, path: &Path, may_unlock: bool) -> io::Result<Option<File>> {
+    pub fn open_folder(&self, path: &Path, may_unlock: bool) -> io::Result<Option<(File, Stat)>> {
         let open = || {
             let folder = self.folder(path)?;
-            statat(&folder, ".", AtFlags::empty()).map(|_| folder).map_err(io::Error::from)
+            statat(&folder, ".", AtFlags::empty())
+                .map(|stat| (folder, stat))
+                .map_err(io::Error::from)
         };
         let opened = open().or_else(|error| match error.kind() {
             io::ErrorKind::PermissionDenied if may_unlock => {

@@ -9,7 +9,11 @@ use std::{
     path::Path,
 };
 
-use gix_ignore::glob::{Pattern, pattern::Case, wildmatch::Mode};
+use gix_ignore::glob::{
+    Pattern,
+    pattern::{self, Case},
+    wildmatch::Mode,
+};
 use serde::Deserialize;
 
 use crate::{data::embedded, dotenv::Plain};
@@ -20,7 +24,14 @@ const KEY_BYTES: usize = 32 << 10;
 /// Lines as in a `.gitignore`.
 #[derive(Clone, Default, Deserialize)]
 #[serde(from = "String")]
-pub struct Patterns(Vec<Pattern>);
+pub struct Patterns(Vec<(Pattern, Letters)>);
+
+/// Which ASCII characters occur in a text. Comparing these rules most patterns out in one step.
+type Letters = u128;
+
+fn letters<'a>(text: impl IntoIterator<Item = &'a u8>) -> Letters {
+    text.into_iter().fold(0, |set, byte| set | 1 << (byte & 0x7f))
+}
 
 impl From<String> for Patterns {
     fn from(text: String) -> Self {
@@ -30,7 +41,12 @@ impl From<String> for Patterns {
 
 impl Patterns {
     pub fn parse(text: &[u8]) -> Self {
-        Self(gix_ignore::parse(text, false).map(|(pattern, ..)| pattern).collect())
+        let with_letters = |(pattern, ..): (Pattern, _, _)| {
+            let plain = pattern.text.iter().take_while(|byte| !b"[\\".contains(byte));
+            let needed = letters(plain.filter(|byte| !b"*?/".contains(byte)));
+            (pattern, needed)
+        };
+        Self(gix_ignore::parse(text, false).map(with_letters).collect())
     }
 
     pub fn of_lines(lines: &BTreeSet<Vec<u8>>) -> Self {
@@ -42,10 +58,20 @@ impl Patterns {
         let path = path.strip_prefix(b"/").unwrap_or(path);
         let name = path.iter().rposition(|byte| *byte == b'/').map(|slash| slash + 1);
         let (case, mode) = (Case::Sensitive, Mode::NO_MATCH_SLASH_LITERAL);
-        let matches = |pattern: &&Pattern| {
-            pattern.matches_repo_relative_path(path.into(), name, Some(is_folder), case, mode)
+        let (of_path, of_name) = (letters(path), letters(path.iter().skip(name.unwrap_or(0))));
+        let matches = |(pattern, needed): &&(Pattern, Letters)| {
+            let present =
+                if pattern.mode.contains(pattern::Mode::NO_SUB_DIR) { of_name } else { of_path };
+            needed & !present == 0
+                && pattern.matches_repo_relative_path(
+                    path.into(),
+                    name,
+                    Some(is_folder),
+                    case,
+                    mode,
+                )
         };
-        self.0.iter().rev().find(matches).map(|pattern| !pattern.is_negative())
+        self.0.iter().rev().find(matches).map(|(pattern, _)| !pattern.is_negative())
     }
 
     pub fn has_file(&self, path: &Path) -> bool {

@@ -53,6 +53,18 @@ pub struct Entry<'a> {
     pub name: &'a [u8],
 }
 
+/// Some entries that follow each other.
+pub struct Span<'a> {
+    index: &'a Index,
+    entries: &'a [(usize, Range<usize>)],
+}
+
+impl Span<'_> {
+    pub fn has(&self, name: &[u8]) -> bool {
+        self.entries.binary_search_by(|entry| self.index.entry(entry).name.cmp(name)).is_ok()
+    }
+}
+
 impl Index {
     pub fn parse(mut bytes: Vec<u8>, hash: Hash) -> Option<Self> {
         // With this extension git reads entries from where a table says, rather than one after another.
@@ -144,6 +156,13 @@ impl Index {
     fn first_from(&self, name: &[u8]) -> Option<Entry<'_>> {
         let position = self.entries.partition_point(|entry| self.entry(entry).name < name);
         self.entries.get(position).map(|entry| self.entry(entry))
+    }
+
+    pub fn starting_with(&self, start: &[u8]) -> Span<'_> {
+        let first = self.entries.partition_point(|entry| self.entry(entry).name < start);
+        let rest = self.entries.get(first..).unwrap_or_default();
+        let count = rest.partition_point(|entry| self.entry(entry).name.starts_with(start));
+        Span { index: self, entries: rest.get(..count).unwrap_or_default() }
     }
 
     pub fn find(&self, name: &[u8]) -> Option<Entry<'_>> {

@@ -4,7 +4,7 @@ use std::{
     io,
     path::Path,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
 use super::store::Store;
@@ -62,7 +62,7 @@ pub fn capture(
             linked => linked,
         };
         item.content = kept.map(|(digest, _)| digest);
-        if kept.is_some() && may_change_unnoticed(item, started) {
+        if kept.is_some() && item.stamp.is_too_fresh(started) {
             item.stamp.changed = 0;
         }
         io::Result::Ok(
@@ -91,11 +91,4 @@ fn copy(
         files.regular(path).or_else(unlocked).ok().map(|file| store.copy(file))
     };
     stored.transpose().map_err(at(path))
-}
-
-/// A file's times go by a coarse clock. Written again within the same tick, it would keep its stamp.
-fn may_change_unnoticed(item: &Item, started: SystemTime) -> bool {
-    let has_whole_seconds = item.stamp.changed % 1_000_000_000 == 0;
-    let tick = Duration::from_millis(if has_whole_seconds { 2000 } else { 20 });
-    SystemTime::UNIX_EPOCH + Duration::from_nanos(item.stamp.changed.max(0) as u64) + tick > started
 }

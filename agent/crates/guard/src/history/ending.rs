@@ -41,6 +41,14 @@ impl History {
         let before = self.load(&store, digest)?;
         let now = self.look((&store, &mut ledger), &before, &before)?;
 
+        if now == before.snapshot {
+            ledger
+                .runs
+                .iter_mut()
+                .filter(|run| run.number == number)
+                .for_each(|run| run.after = Some(digest));
+            return ledger.save(&store).map(|()| Some(Outcome::default()));
+        }
         let mut outcome = self.review((&store, &mut ledger), number, &before.snapshot, &now);
         let is_alone = ledger.runs.iter().all(|run| run.number == number || !run.is_open());
         let is_safe = is_alone && outcome.failures.is_empty();

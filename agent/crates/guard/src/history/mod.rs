@@ -27,6 +27,7 @@ pub use self::{
 };
 use crate::{
     known::Disguise,
+    parallel,
     snapshot::{Digest, Snapshot},
     survey::{Occasion, Project, Survey, Surveyor},
 };
@@ -143,10 +144,15 @@ impl History {
     /// Takes the snapshot before a run.
     pub fn begin(&mut self, command: Vec<String>) -> io::Result<Begun> {
         let ((store, mut ledger), started) = (self.open()?, SystemTime::now());
-        let survey = self.surveyor.survey(&Occasion::Launch(ledger.precedent.as_ref()))?;
+        let load = |digest| store.load(digest).map(|snapshot| Saved { digest, snapshot });
+        let (last, survey) = parallel::both(
+            || ledger.latest().map(load).transpose(),
+            || self.surveyor.survey(&Occasion::Launch(ledger.precedent.as_ref())),
+        );
+        let (last, survey) = (last?, survey?);
         ledger.precedent = Some(survey.precedent());
         let Survey { mut guard, mut snapshot } = survey;
-        let last = ledger.latest().map(|digest| self.load(&store, digest)).transpose()?;
+
         let known = last.as_ref().map(|last| &last.snapshot);
         let (added, failure) = capture(&self.surveyor, &store, &mut snapshot, known, started);
         failure.map_or(Ok(()), Err)?;

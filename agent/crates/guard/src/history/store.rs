@@ -9,6 +9,7 @@ use std::{
     io::{self, Read, Seek, Write},
     os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use boring::sha::{Sha256, sha256};
@@ -24,9 +25,13 @@ const FORMAT: &[u8] = b"keyfence history 1\n";
 /// A larger file is not held in memory. The kernel copies it, and on some filesystems shares its blocks.
 const SMALL_BYTES: u64 = 1 << 20;
 
+const LEDGER_BYTES: usize = 64 << 10;
+
 pub struct Store {
     folder: PathBuf,
     files: Files,
+    /// Whether the ledger is short, and ends with a whole version.
+    can_append: AtomicBool,
     _lock: File,
 }
 
@@ -37,7 +42,12 @@ impl Store {
             DirBuilder::new().recursive(true).mode(0o700).create(folder.join("contents"))?;
             let lock = File::open(folder)?;
             lock.lock()?;
-            Ok(Self { folder: folder.canonicalize()?, files: Files::ours()?, _lock: lock })
+            Ok(Self {
+                folder: folder.canonicalize()?,
+                files: Files::ours()?,
+                can_append: false.into(),
+                _lock: lock,
+            })
         };
         open().map_err(at(folder))
     }
@@ -46,13 +56,28 @@ impl Store {
         self.folder.join("contents").join(name_of(digest))
     }
 
+    /// The last version that was written whole.
     pub fn ledger<T: DeserializeOwned>(&self) -> io::Result<Option<T>> {
         let path = self.folder.join("ledger");
-        if_there(fs::read(&path))?.map(|bytes| decode(&bytes)).transpose().map_err(at(&path))
+        let Some(bytes) = if_there(fs::read(&path))? else { return Ok(None) };
+        let (mut rest, mut last) = (bytes.as_slice(), &[][..]);
+        while let Some((version, after)) = first_version(rest) {
+            (last, rest) = (version, after);
+        }
+        self.can_append.store(rest.is_empty() && bytes.len() < LEDGER_BYTES, Relaxed);
+        decode(last).map(Some).map_err(at(&path))
     }
 
+    /// Adds a version, since replacing a file waits for the disk.
     pub fn set_ledger(&self, ledger: &impl Serialize) -> io::Result<()> {
-        self.files.replace(&self.folder.join("ledger"), 0o600, &encode(ledger)?)
+        let (path, body) = (self.folder.join("ledger"), encode(ledger)?);
+        let version = [&(body.len() as u32).to_le_bytes()[..], &sha256(&body), &body].concat();
+        match self.can_append.swap(false, Relaxed) {
+            true => File::options().append(true).open(path)?.write_all(&version)?,
+            false => self.files.replace(&path, 0o600, &version)?,
+        }
+        self.can_append.store(true, Relaxed);
+        Ok(())
     }
 
     pub fn load<T: DeserializeOwned>(&self, digest: Digest) -> io::Result<T> {
@@ -136,6 +161,14 @@ impl Store {
     }
 }
 
+/// A version is its length, its digest and itself.
+fn first_version(ledger: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = ledger.split_first_chunk()?;
+    let (digest, rest) = rest.split_first_chunk()?;
+    rest.split_at_checked(u32::from_le_bytes(*length) as usize)
+        .filter(|(body, _)| sha256(body) == *digest)
+}
+
 fn name_of(digest: Digest) -> String {
     digest
         .iter()
@@ -164,4 +197,21 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
             "it is damaged, or of a later version; `keyfence changes --forget` starts anew",
         )
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ledger_that_was_cut_short_is_its_last_whole_version_and_can_be_written_again() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        ["first", "second", "third"].iter().for_each(|version| store.set_ledger(version).unwrap());
+        let file = File::options().write(true).open(folder.path().join("ledger")).unwrap();
+        file.set_len(file.metadata().unwrap().len() - 1).unwrap();
+        assert_eq!(store.ledger().unwrap(), Some("second".to_owned()));
+        store.set_ledger(&"fourth").unwrap();
+        assert_eq!(store.ledger().unwrap(), Some("fourth".to_owned()));
+    }
 }

@@ -39,6 +39,7 @@ impl Terms<'_> {
 pub struct Entry<'a> {
     pub terms: &'a Terms<'a>,
     pub place: &'a Place,
+    pub tracks: &'a dyn Fn(&Path) -> bool,
     pub opened: &'a File,
     /// The same folder in the earlier snapshot.
     pub before: Option<&'a Folder>,
@@ -100,7 +101,8 @@ impl Entry<'_> {
     /// Returns whether all of it will be recorded.
     fn take_folder(&mut self, path: &Path, name: &OsStr) -> bool {
         let (place, known) = (self.place, &self.terms.surveyor.known);
-        let has_tracked = || place.tracks(path) || place.tracks_beneath(path);
+        let tracks = self.tracks;
+        let has_tracked = || tracks(path) || place.tracks_beneath(path);
         let is_ignored = self.was_left_out(name) || place.ignores(path, true);
         let must_enter = match self.terms.occasion {
             Occasion::Launch(_)
@@ -137,7 +139,7 @@ impl Entry<'_> {
         let place = self.place;
         let is_recorded = match self.terms.occasion {
             Occasion::Launch(_) => {
-                let is_tracked = place.tracks(path);
+                let is_tracked = (self.tracks)(path);
                 if self.is_secret(path, name, kind, is_tracked) {
                     return None;
                 }
@@ -154,7 +156,7 @@ impl Entry<'_> {
                 self.before.is_some_and(|before| before.item(name).is_some())
                     || !self.was_left_out(name)
                         && !place.ignores(path, false)
-                        && (place.tracks(path) || !self.looks_secret(path))
+                        && ((self.tracks)(path) || !self.looks_secret(path))
             }
         };
         let steers_us = name == ".gitignore" && !place.is_ignored;

@@ -9,19 +9,23 @@ mod repository;
 mod walk;
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     ffi::OsString,
     io,
     path::{Path, PathBuf},
 };
 
 use keyfence_sandbox::{Checkout, Guard};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::repository::Tracked;
-use self::{place::Found, walk::Walk};
+use self::{
+    place::{Found, Inode},
+    walk::{Listing, Walk},
+};
 use crate::{
-    files::Files,
+    files::{Files, Stamp},
     git::rules::Rules,
     known::{Known, exactly},
     snapshot::{Digest, Snapshot},
@@ -74,12 +78,13 @@ pub(crate) struct Surveyor {
     pub files: Files,
     pub known: Known,
     pub rules: Rules,
+    listings: Mutex<HashMap<Inode, (Stamp, Listing)>>,
 }
 
 impl Surveyor {
     pub fn new(project: Project) -> io::Result<Self> {
         let (files, known) = (Files::ours()?, Known::load(&project.patterns)?);
-        Ok(Self { project, files, known, rules: Rules::load()? })
+        Ok(Self { project, files, known, rules: Rules::load()?, listings: Mutex::default() })
     }
 
     pub fn relative<'a>(&self, path: &'a Path) -> &'a Path {

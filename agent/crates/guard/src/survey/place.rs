@@ -34,10 +34,17 @@ pub fn from<'a>(base: &Path, path: &'a Path) -> &'a [u8] {
 }
 
 impl Place {
-    pub fn tracks(&self, path: &Path) -> bool {
-        self.checkout
+    /// Says whether the index lists a path in this folder.
+    pub fn tracker(&self) -> impl Fn(&Path) -> bool {
+        let within = self
+            .checkout
             .as_deref()
-            .is_some_and(|(top, tracked)| tracked.find(from(top, path)).is_some())
+            .map(|(top, tracked)| (top, tracked.narrowed(from(top, &self.path.join("")))));
+        move |path| {
+            within
+                .as_ref()
+                .is_some_and(|(top, spans)| spans.iter().any(|span| span.has(from(top, path))))
+        }
     }
 
     pub fn tracks_beneath(&self, path: &Path) -> bool {

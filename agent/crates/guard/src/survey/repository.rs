@@ -9,14 +9,14 @@ use std::{
 };
 
 use keyfence_sandbox::{Checkout, walk::walk};
-use rustix::fs::{AtFlags, FileType, fstat, statat};
+use rustix::fs::{AtFlags, FileType, statat};
 
 use super::Surveyor;
 use crate::{
     files::{STAGED, Stamp, at, entries, kind},
     git::{
         config::Config,
-        index::{Entry, Index},
+        index::{Entry, Index, Span},
         layout::Spot,
         small,
     },
@@ -39,6 +39,11 @@ pub struct Tracked {
 impl Tracked {
     pub fn find(&self, name: &[u8]) -> Option<Entry<'_>> {
         self.parts.iter().find_map(|index| index.find(name))
+    }
+
+    /// The part of each index that can lie beneath a folder, which is named with its slash.
+    pub fn narrowed(&self, folder: &[u8]) -> Vec<Span<'_>> {
+        self.parts.iter().map(|index| index.starting_with(folder)).collect()
     }
 
     pub fn has_beneath(&self, folder: &[u8]) -> bool {
@@ -166,9 +171,9 @@ impl Surveyor {
         path: &Path,
         ours: &BTreeSet<&Path>,
     ) -> io::Result<Option<(Folder, Vec<PathBuf>)>> {
-        let Some(opened) = self.files.open_folder(path, true)? else { return Ok(None) };
+        let Some((opened, status)) = self.files.open_folder(path, true)? else { return Ok(None) };
         let (mut folder, mut inner) =
-            (Folder { mode: fstat(&opened)?.st_mode, ..Folder::default() }, Vec::new());
+            (Folder { mode: status.st_mode, ..Folder::default() }, Vec::new());
         let around = self.spot(main, path);
         let are_objects = around.inner.starts_with("objects")
             && !around.inner.starts_with("objects/info")

@@ -2,11 +2,14 @@
 
 use std::{
     collections::{BTreeSet, HashSet},
+    ffi::OsString,
+    fs::File,
     io,
     sync::Arc,
+    time::SystemTime,
 };
 
-use rustix::fs::{FileType, fstat};
+use rustix::fs::{FileType, Stat};
 
 use super::{
     Occasion, Surveyor,
@@ -14,11 +17,13 @@ use super::{
     place::{Found, Inode, Place},
 };
 use crate::{
-    files::{at, entries},
+    files::{Stamp, at, entries},
     known::Patterns,
     parallel,
     snapshot::Folder,
 };
+
+pub type Listing = Arc<Vec<(OsString, FileType)>>;
 
 pub struct Walk<'a>(Terms<'a>);
 
@@ -49,7 +54,7 @@ impl<'a> Walk<'a> {
 
     fn visit(&self, mut place: Place) -> io::Result<Found> {
         let mut found = Found::default();
-        let Some(opened) =
+        let Some((opened, status)) =
             self.0.surveyor.files.open_folder(&place.path, self.0.earlier().is_some())?
         else {
             // Its owner could open it up, and find secrets that we have not seen.
@@ -57,8 +62,7 @@ impl<'a> Walk<'a> {
             found.snapshot.secrets.extend(is_closed.then(|| place.path.into()));
             return Ok(found);
         };
-        let mut listed = entries(&opened)?;
-        listed.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let listed = self.list(&opened, &status)?;
         let has =
             |name: &str| listed.binary_search_by(|(other, _)| (**other).cmp(name.as_ref())).is_ok();
         if has(".git") {
@@ -70,12 +74,14 @@ impl<'a> Walk<'a> {
                 .inspect(|text| place.add_rules(text));
         }
         let mut folder = Folder {
-            mode: fstat(&opened)?.st_mode,
+            mode: status.st_mode,
             is_ignored: place.is_ignored,
             is_repository: has("HEAD") && (has("commondir") || has("objects") && has("refs")),
             ..Folder::default()
         };
+        let tracks = place.tracker();
         let mut entry = Entry {
+            tracks: &tracks,
             terms: &self.0,
             place: &place,
             opened: &opened,
@@ -84,11 +90,12 @@ impl<'a> Walk<'a> {
             found: &mut found,
         };
         let mut path = place.path.clone();
-        for (name, kind) in listed {
-            path.push(&name);
-            entry.take(&path, name, kind);
+        for (name, kind) in listed.iter() {
+            path.push(name);
+            entry.take(&path, name.clone(), *kind);
             path.pop();
         }
+        drop(tracks);
         if !place.is_ignored {
             found.watched.push(place.path.clone());
         }
@@ -96,6 +103,23 @@ impl<'a> Walk<'a> {
             found.snapshot.folders.insert(place.path.into(), folder);
         }
         Ok(found)
+    }
+
+    /// By name. A folder that is as the last walk found it is not read again.
+    fn list(&self, folder: &File, status: &Stat) -> io::Result<Listing> {
+        let (key, stamp, started) =
+            ((status.st_dev, status.st_ino), Stamp::of(status), SystemTime::now());
+        let listings = &self.0.surveyor.listings;
+        if let Some((_, listed)) = listings.lock().get(&key).filter(|(then, _)| *then == stamp) {
+            return Ok(listed.clone());
+        }
+        let mut listed = entries(folder)?;
+        listed.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let listed = Arc::new(listed);
+        if !stamp.is_too_fresh(started) {
+            listings.lock().insert(key, (stamp, listed.clone()));
+        }
+        Ok(listed)
     }
 
     fn enter_checkout(&self, place: &mut Place, found: &mut Found) {
@@ -108,7 +132,9 @@ impl<'a> Walk<'a> {
         for entry in tracked
             .parts
             .iter()
-            .filter(|index| index.oddity().is_none())
+            .filter(|index| {
+                index.entries().any(|entry| entry.is_submodule()) && index.oddity().is_none()
+            })
             .flat_map(|index| index.entries())
             .filter(|entry| entry.is_submodule())
         {

@@ -22,7 +22,7 @@ use nix::{
     },
     unistd::Pid,
 };
-use rustix::mount::{MountFlags, mount};
+use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_change};
 
 use crate::{
     Access, Context, Error, Guard, Plan, Result,
@@ -85,8 +85,8 @@ pub(super) fn start(
         listen(guard, plan)
             .doing("use fanotify's permission events, which the guard needs (see --no-guard)")
     })?;
-    let held = events.as_fd().try_clone_to_owned().doing("hold the guard's events")?;
-    let tools = furnish(plan, device, events, mounter).doing("prepare the guard")?;
+    let held = hold(&events).doing("hold the guard's events")?;
+    let tools = furnish(guard, plan, device, events, mounter).doing("prepare the guard")?;
 
     let (ours, theirs) = Channel::pair().doing("make a socket pair")?;
     let Some(sentry_pid) = sys::fork().doing("start the guard")? else {
@@ -96,6 +96,15 @@ pub(super) fn start(
     drop((tools, theirs));
     ours.receive::<Result<()>>().doing("start the guard")??;
     Ok(Running { processes: vec![mounter_pid, sentry_pid], events: Some(held) })
+}
+
+/// A socket that keeps `events` open for as long as it is open itself.
+///
+/// The last close of a fanotify group waits some 20 ms, and the sandbox's end would wait with it. This socket
+/// has the group in its queue, and itself too, so it is the kernel's collector that closes them.
+fn hold(events: &Fanotify) -> io::Result<OwnedFd> {
+    let (sender, holder) = Channel::pair()?;
+    sender.send_with(&(), &[events.as_fd(), holder.as_fd()]).map(|()| holder.into())
 }
 
 fn listen(guard: &Guard, plan: &Plan) -> io::Result<Fanotify> {
@@ -116,6 +125,7 @@ fn listen(guard: &Guard, plan: &Plan) -> io::Result<Fanotify> {
 }
 
 fn furnish(
+    guard: &Guard,
     plan: &Plan,
     device: Option<File>,
     events: Fanotify,
@@ -127,6 +137,11 @@ fn furnish(
     };
     let (uid, gid) = (plan.user.uid, plan.user.gid);
     let (view, workshop) = (make("view")?, make("workshop")?);
+    // Its many mounts would be slow to copy.
+    let mut needed = guard.checkouts.iter().map(|each| &each.common).chain([&guard.project]);
+    if !needed.any(|path| path.starts_with("/etc")) {
+        let _ = mount_change("/etc", MountPropagationFlags::UNBINDABLE);
+    }
     bind(locate("/".as_ref())?.as_fd(), locate(&view)?.as_fd(), Access::Write)?;
     chown(&workshop, Some(uid), Some(gid))?;
 
