@@ -205,7 +205,7 @@ fn is_words(text: &str) -> bool {
     };
     let mut words =
         text.split([' ', '.', ',', ':', '/', '-', '_', '+', '*', '~', '@', '$', '{', '}']);
-    text.len() <= 100 && !text.contains('\n') && words.all(is_word)
+    text.len() <= 100 && !text.contains(char::is_control) && words.all(is_word)
 }
 
 #[cfg(test)]
@@ -238,6 +238,7 @@ mod tests {
             ("ANYTHING=hunter2", "ANYTHING=X"),
             ("DB_PASSWORD=dev", "DB_PASSWORD=X"),
             ("PIN=1234", "PIN=X"),
+            ("APP_NAME=a\rX=abc", "APP_NAME=X"),
             ("DB_OPTIONS=password=dev", "DB_OPTIONS=X"),
             ("ACCOUNT=12345678901", "ACCOUNT=X"),
             ("DB_NAME=aB3dE5gH7j", "DB_NAME=X"),
