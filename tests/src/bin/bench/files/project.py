@@ -15,14 +15,19 @@ def write(path: str, text: str) -> None:
 
 
 def source(number: int) -> str:
-    return "".join(f"export const value{line} = {number * line};\n" for line in range(30))
+    return "".join(
+        f"export const value{line} = {number * line};\n" for line in range(30)
+    )
 
 
 def large() -> None:
     """50,000 files to track and 100,000 to ignore, ten in a folder."""
     for top, count in [("src", 50_000), ("node_modules", 100_000)]:
         for number in range(count):
-            write(f"{top}/part{number // 500}/folder{number // 10}/file{number}.js", source(number))
+            write(
+                f"{top}/part{number // 500}/folder{number // 10}/file{number}.js",
+                source(number),
+            )
 
 
 def npm() -> None:
@@ -32,7 +37,10 @@ def npm() -> None:
     locked: dict[str, object] = {"": root}
     Path("../packages").mkdir()
     for name in names:
-        files = {f"lib/part{number // 8}/file{number}.js": source(number) for number in range(39)}
+        files = {
+            f"lib/part{number // 8}/file{number}.js": source(number)
+            for number in range(39)
+        }
         files["package.json"] = json.dumps({"name": name, "version": "1.0.0"})
         archive = Path(f"../packages/{name}.tgz")
         with tarfile.open(archive, "w:gz") as tar:
@@ -40,7 +48,9 @@ def npm() -> None:
                 entry = tarfile.TarInfo(f"package/{path}")
                 entry.size = len(text)
                 tar.addfile(entry, io.BytesIO(text.encode()))
-        digest = base64.b64encode(hashlib.sha512(archive.read_bytes()).digest()).decode()
+        digest = base64.b64encode(
+            hashlib.sha512(archive.read_bytes()).digest()
+        ).decode()
         locked[f"node_modules/{name}"] = {
             "version": "1.0.0",
             "resolved": f"http://127.0.0.1:{sys.argv[2]}/{archive.name}",
@@ -57,7 +67,10 @@ def cargo() -> None:
     function = "pub fn f{0}(n: u32) -> String {{ (n + {0}).to_string() }}\n"
     for name in names:
         write(f"{name}/Cargo.toml", package.format(name))
-        write(f"{name}/src/lib.rs", "".join(f"pub mod m{number};\n" for number in range(10)))
+        write(
+            f"{name}/src/lib.rs",
+            "".join(f"pub mod m{number};\n" for number in range(10)),
+        )
         for number in range(10):
             write(f"{name}/src/m{number}.rs", "".join(map(function.format, range(20))))
     dependencies = "".join(f'{name} = {{ path = "{name}" }}\n' for name in names)
