@@ -12,17 +12,8 @@ use crate::{ebpf, lint, setup};
 
 /// The end-to-end tests whose outcome depends on the kernel. Emulation is slow, so `test` runs only
 /// these in the virtual machines; `vm-test` runs the others there too.
-const KERNEL_FACING: [&str; 9] = [
-    "main_job::",
-    "containment::",
-    "faults::",
-    "oci::",
-    "relay::sockets",
-    "guard::secrets",
-    "guard::planted",
-    "guard::autorun",
-    "guard::undo",
-];
+const KERNEL_FACING: [&str; 5] =
+    ["main_job::", "containment::", "faults::", "oci::", "relay::sockets"];
 
 pub fn all() -> Result<()> {
     setup::everything()?;
