@@ -106,6 +106,9 @@ fn no_way_of_planting_a_command_in_a_repository_reaches_the_hosts_git() {
     for (name, plant) in PLANTS {
         // What is left in the working files of one would be in the way of the next.
         let tidy = "git rm -q --cached other; git rebase --abort; git checkout .gitmodules; rm -rf .git/modules/a other HEAD objects refs config";
+        // Nor may one leave the sandbox's own git too broken for the next.
+        agent.sh("cp .git/HEAD head; mv head .git/HEAD");
+        agent.shell("project", "rm -f .git/commondir; git rev-parse HEAD").run().success();
         agent.shell("project", &format!("{TOOLS}{plant}")).run();
         assert!(!host_runs_it(&agent), "{name} ran on the host");
         agent
