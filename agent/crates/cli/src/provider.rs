@@ -304,14 +304,17 @@ fn create(
     create_from(client, (name, kind), &inputs, login, no_verify)
 }
 
-/// A service that is down says nothing about the key, and should not stop the work.
 pub fn create_even_unverified(
     client: &Client,
     name: &str,
     kind: &str,
     inputs: &Inputs,
 ) -> Result<CreateReport> {
-    let create = |no_verify| create_from(client, (name, kind), inputs, None, no_verify);
+    even_unverified(|no_verify| create_from(client, (name, kind), inputs, None, no_verify))
+}
+
+/// A service that is down says nothing about the key, and should not stop the work.
+fn even_unverified(create: impl Fn(bool) -> Result<CreateReport>) -> Result<CreateReport> {
     create(false).or_else(|error| {
         if code_of(&error) == Some("unverifiable") { create(true) } else { Err(error) }
     })
@@ -345,12 +348,7 @@ pub fn create_missing(client: &Client, names: &[String]) -> Result<()> {
             continue;
         }
         let create = |no_verify| create(client, name, name, &Sources::existing(), no_verify);
-        let verified = match create(false) {
-            // A service that is down says nothing about the key, and should not stop the work.
-            Err(error) if code_of(&error) == Some("unverifiable") => create(true),
-            created => created,
-        };
-        match verified {
+        match even_unverified(create) {
             Ok(report) if report.provider.credentials.is_empty() => notice(format_args!(
                 "created provider '{name}' with no credential, since none was found or is needed"
             )),

@@ -292,36 +292,27 @@ fn check(place: &Place) -> Result<()> {
 }
 
 fn report_dangers(outcome: &Outcome) {
-    let lines = |paths: &[PathBuf]| {
-        String::from_iter(
-            paths
-                .iter()
-                .map(|path| format!("\n{}", path.display().to_string().replace('\n', "\\n"))),
-        )
-    };
-    if !outcome.to_review.is_empty() {
-        let files = lines(&outcome.to_review);
-        notice(format_args!(
-            "your tools run these files without asking, so read their changes in git:{files}"
-        ));
-    }
-    if !outcome.set_aside.is_empty() {
-        let files = lines(&outcome.set_aside);
-        notice(format_args!(
-            "your tools would run these files, so they are set aside until you `keyfence accept` them:{files}"
-        ));
-    }
-    if !outcome.renamed.is_empty() {
-        let files = lines(&outcome.renamed);
-        notice(format_args!(
-            "your tools would have run these files, which are too large to set aside, so they are renamed:{files}"
-        ));
-    }
-    if !outcome.tracked_secrets.is_empty() {
-        let files = lines(&outcome.tracked_secrets);
-        notice(format_args!(
-            "WARNING: a new repository tracks stand-ins for these secrets, and a checkout or a stash would overwrite yours; `git rm --cached` them:{files}"
-        ));
+    let lists = [
+        (
+            &outcome.to_review,
+            "your tools run these files without asking, so read their changes in git",
+        ),
+        (
+            &outcome.set_aside,
+            "your tools would run these files, so they are set aside until you `keyfence accept` them",
+        ),
+        (
+            &outcome.renamed,
+            "your tools would have run these files, which are too large to set aside, so they are renamed",
+        ),
+        (
+            &outcome.tracked_secrets,
+            "WARNING: a new repository tracks stand-ins for these secrets, and a checkout or a stash would overwrite yours; `git rm --cached` them",
+        ),
+    ];
+    let line = |path: &PathBuf| format!("\n{}", path.display().to_string().replace('\n', "\\n"));
+    for (paths, heading) in lists.into_iter().filter(|(paths, _)| !paths.is_empty()) {
+        notice(format_args!("{heading}:{}", String::from_iter(paths.iter().map(line))));
     }
     for failure in &outcome.failures {
         notice(format_args!("WARNING: the review of the run is not complete: {failure}"));

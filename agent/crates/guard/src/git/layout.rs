@@ -7,6 +7,9 @@ use std::{
 
 use super::rules::Rules;
 
+/// All of a bare repository that git takes commands from.
+pub const OF_BARE_REPOSITORY: [&str; 4] = ["commondir", "config", "config.worktree", "hooks"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Treatment {
     /// They go to the host.

@@ -13,16 +13,13 @@ use crate::{
     files::{at, entries},
     git::{
         config::Config,
-        layout::{Kind, Role, Treatment},
+        layout::{Kind, OF_BARE_REPOSITORY, Role, Treatment},
         small,
     },
     known::Patterns,
     snapshot::{Item, Part, Snapshot},
     survey::{Surveyor, Tracked},
 };
-
-/// With the folder `hooks`, all of a bare repository that git takes commands from.
-const OF_BARE_REPOSITORY: [&str; 4] = ["commondir", "config", "config.worktree", "hooks"];
 
 pub enum Finding {
     /// It is a change to a tracked file, for the user to see in git.

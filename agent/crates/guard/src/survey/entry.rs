@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     files::{Stamp, kind},
+    git::layout::OF_BARE_REPOSITORY,
     known::{Patterns, Suspicion},
     snapshot::{Folder, Item, Part, Snapshot},
 };
@@ -165,10 +166,9 @@ impl Entry<'_> {
 
     fn is_autorun(&self, path: &Path, name: &OsStr) -> bool {
         let relative = self.relative(path);
-        let of_repository = ["commondir", "config", "config.worktree", "hooks"];
         name == ".git"
             || self.place.is_hooks
-            || self.folder.is_repository && of_repository.iter().any(|known| name == *known)
+            || self.folder.is_repository && OF_BARE_REPOSITORY.iter().any(|known| name == *known)
             || self.terms.surveyor.known.is_autorun(relative)
             || self.terms.autorun.has_file(relative)
     }
