@@ -70,9 +70,9 @@ impl Connection {
     }
 
     /// Asked of one that is in a pool. If it says yes, the request must take it.
-    pub fn admit(&self, share: &Share) -> bool {
+    pub fn admit(&self, share: &Share, only_reads: bool) -> bool {
         let Sender::Http2(sender) = &self.sender else { return true };
-        sender.admit(Arc::strong_count(&self.health).saturating_sub(2), share)
+        sender.admit(Arc::strong_count(&self.health).saturating_sub(2), share, only_reads)
     }
 
     /// For a response that is long, and that someone is reading.

@@ -28,7 +28,7 @@ use crate::{
 };
 
 /// The most requests on one connection, if the upstream allows as many.
-const STREAMS: usize = 64;
+pub const STREAMS: usize = 64;
 /// h2 takes new settings only once the last have been acknowledged.
 const SETTINGS_PAUSE: Duration = Duration::from_millis(10);
 /// What keeping a frame costs, however few its bytes.
@@ -57,7 +57,7 @@ impl Sender {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buffer_size(window as usize / 2)
             // Until the upstream has said how many it allows.
-            .initial_max_send_streams(1)
+            .initial_max_send_streams(STREAMS)
             .max_header_list_size(HEAD_BYTES as u32)
             .enable_push(false)
             .handshake(stream)
@@ -68,9 +68,11 @@ impl Sender {
         Ok((Self { sender, window, scheme, listen }, health))
     }
 
-    /// Takes on a request, if it can begin at once, without waiting for another to end.
-    pub fn admit(&self, users: usize, share: &Share) -> bool {
-        users < self.sender.current_max_send_streams().min(STREAMS) && self.window.admit(share)
+    /// Takes on a request, if it can begin at once, without waiting for another to end. Before the
+    /// upstream has named its limit, that is a guess, made only for a request that can be sent again.
+    pub fn admit(&self, users: usize, share: &Share, only_reads: bool) -> bool {
+        let most = if only_reads || self.listen.heard() > 0 { STREAMS } else { 1 };
+        users < self.sender.current_max_send_streams().min(most) && self.window.admit(share)
     }
 
     pub async fn send(

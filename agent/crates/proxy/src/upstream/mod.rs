@@ -5,6 +5,7 @@ mod addresses;
 mod chain;
 mod connection;
 mod dial;
+mod dials;
 mod failure;
 mod health;
 mod http1;

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::Response;
+use http::{Response, Version};
 use http_body::{Frame, SizeHint};
 use keyfence_policy::Permit;
 use keyfence_provider::UpstreamTls;
@@ -19,7 +19,8 @@ use parking_lot::Mutex;
 use super::{
     Dialer, Reached, Target,
     connection::Connection,
-    failure::{Failure, Fate, Outgoing},
+    dials::{Dials, Turn},
+    failure::{Failure, Fate, Outgoing, only_reads},
 };
 use crate::{
     body::{Error, Inbound, Source},
@@ -40,6 +41,7 @@ pub struct Pool {
     pub dialer: Dialer,
     /// The newest last, where the search for one nearly always ends.
     idle: Mutex<Vec<Idle>>,
+    dials: Dials,
 }
 
 struct Idle {
@@ -82,18 +84,18 @@ impl Errand<'_> {
             && target.destination == *self.permit.destination()
     }
 
-    fn may_use(&self, connection: &Connection) -> bool {
+    fn may_use(&self, connection: &Connection, only_reads: bool) -> bool {
         self.is_for(&connection.target)
             && connection.health.is_good()
             // It was dialled under another permit, perhaps a wider one.
             && connection.reached.check(|address| self.permit.check_address(address)).is_ok()
-            && connection.admit(self.share)
+            && connection.admit(self.share, only_reads)
     }
 }
 
 impl Pool {
     pub fn new(dialer: Dialer) -> Self {
-        Self { dialer, idle: Mutex::default() }
+        Self { dialer, idle: Mutex::default(), dials: Dials::default() }
     }
 
     /// Sends a permitted request, and returns the head of the response.
@@ -102,7 +104,16 @@ impl Pool {
         errand: Errand<'_>,
         mut request: Outgoing,
     ) -> Result<Response<Reply>, Refusal> {
-        if let Some(mut connection) = self.take(&errand)
+        let only_reads = only_reads(&request);
+        let (mut kept, mut turn) = (self.take(&errand, only_reads), Turn::Alone);
+        // Any other client has opened a connection for each request, and would do so with no proxy.
+        if kept.is_none() && only_reads && errand.http2 && request.version() == Version::HTTP_2 {
+            turn = self.dials.turn(errand.target(), errand.share.window());
+            if Box::pin(turn.wait()).await {
+                kept = self.take(&errand, only_reads);
+            }
+        }
+        if let Some(mut connection) = kept
             && connection.is_ready().await
         {
             (errand.dialled)(connection.reached)?;
@@ -125,13 +136,14 @@ impl Pool {
                 _ => return Err(Refusal::upstream(errand.permit.destination(), &*error)),
             };
         }
-        Box::pin(self.forward_afresh(&errand, request)).await
+        Box::pin(self.forward_afresh(&errand, request, turn)).await
     }
 
     async fn forward_afresh(
         self: &Arc<Self>,
         errand: &Errand<'_>,
         mut request: Outgoing,
+        mut turn: Turn,
     ) -> Result<Response<Reply>, Refusal> {
         let guard = |address| errand.permit.check_address(address);
         let mut attempts = 0;
@@ -143,6 +155,10 @@ impl Pool {
             if let Some(shared) = connection.share() {
                 self.put(shared);
             }
+            if errand.http2 {
+                self.dials.learn(errand.permit.destination(), connection.is_shared());
+            }
+            turn.end();
             let Failure { error, fate } = match connection.send(request, errand.share).await {
                 Ok(response) => return Ok(self.lend(response, connection)),
                 Err(failure) => *failure,
@@ -162,12 +178,13 @@ impl Pool {
         response.map(|body| Reply { body, pool: self.clone(), connection, read: 0 })
     }
 
-    fn take(&self, errand: &Errand<'_>) -> Option<Connection> {
+    fn take(&self, errand: &Errand<'_>, only_reads: bool) -> Option<Connection> {
         let here = thread::current().id();
         let mut idle = self.idle.lock();
         let find = |is_worth: &dyn Fn(&Connection) -> bool| {
-            idle.iter()
-                .rposition(|idle| is_worth(&idle.connection) && errand.may_use(&idle.connection))
+            idle.iter().rposition(|idle| {
+                is_worth(&idle.connection) && errand.may_use(&idle.connection, only_reads)
+            })
         };
         // One that another thread drives costs two wake-ups for each request, which beats only a long dial.
         let index = find(&|own| own.thread == here).or_else(|| find(&|other| other.is_distant))?;

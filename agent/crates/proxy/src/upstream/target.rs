@@ -3,7 +3,7 @@
 use keyfence_policy::Destination;
 use keyfence_provider::UpstreamTls;
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Target {
     pub destination: Destination,
     /// Whom it trusts and whom it claims to be, unless it is plain.
