@@ -5,6 +5,7 @@
 mod etc;
 mod grants;
 mod programs;
+mod repeats;
 mod tree;
 
 use std::{
