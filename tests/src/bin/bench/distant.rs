@@ -16,6 +16,7 @@ use crate::stage::{HOST, MIB, PYTHON, SECRET, run};
 use crate::{Effort, line};
 
 const OUTSIDE: &str = "no sandbox";
+const FLOOR: &str = "the floor";
 const MODEL_HOST: &str = "model.test";
 const PATIENCE: Duration = Duration::from_secs(300);
 const DOWNLOAD_MIB: u64 = 256;
@@ -36,13 +37,14 @@ struct Far {
     agent: Agent,
     /// The near ends of the lines to the server and to the model.
     ports: [u16; 2],
+    /// The server's own.
+    near_port: u16,
     rounds: usize,
 }
 
 pub fn all(effort: Effort) -> Result<Vec<Row>> {
     let far = Far::new(effort)?;
     let curl = r#"curl -fsS -H "Authorization: Bearer $API_TOKEN""#;
-    let ten = |command: &str| format!("for _ in {{1..10}}; do {command}; done");
     let gh = "GH_ENTERPRISE_TOKEN=$API_TOKEN GH_NO_UPDATE_NOTIFIER=1 gh api $SERVER/api/user";
     let lock = |file: &str| {
         format!(
@@ -66,8 +68,7 @@ pub fn all(effort: Effort) -> Result<Vec<Row>> {
     };
     let user = format!("{curl} $SERVER/api/user");
     let mut rows = vec![
-        far.time("Ten `curl`s to a host in use", &format!("{user} >~/log"), &ten(&user))?
-            .target(AtMost(0.4)),
+        far.time_with_floor("Ten `curl`s to a host in use", &user)?.target(AtMost(0.4)),
         far.time("Ten `curl`s to a new host", "true", &ten(&user))?,
         far.time("Ten `gh api`s in a row", "true", &ten(gh))?,
         far.time("`npm ci` of 100 packages", &lock("package-lock.json"), npm)?,
@@ -104,6 +105,7 @@ impl Far {
         fs::rename(agent.folder().join("files/upload"), agent.workdir().join("upload"))?;
         fs::copy(tools_folder().join("python/bin/uv"), agent.workdir().join("uv"))?;
         let ours = Authority::trusted().pem();
+        agent.work_file("root.pem", &ours);
         agent.work_file(
             "roots.pem",
             [fs::read("/etc/ssl/certs/ca-certificates.crt")?, ours].concat(),
@@ -124,7 +126,8 @@ impl Far {
         agent.register_profile(&profile.to_string());
         let create = agent.keyfence(["provider", "create", "--type", "far", "--no-verify"]);
         run(create.args(["--credential", &format!("API_TOKEN={SECRET}")]))?;
-        Ok(Self { _servers: (servers, model), agent, ports: near_ends, rounds: effort.pick(3, 7) })
+        let (near_port, rounds) = (ports.direct, effort.pick(3, 7));
+        Ok(Self { _servers: (servers, model), agent, ports: near_ends, near_port, rounds })
     }
 
     /// Each run gets a new sandbox, which has no connection yet.
@@ -152,14 +155,25 @@ impl Far {
             .map(|(name, shell)| (name, shell.timeout(PATIENCE)))
     }
 
-    /// The shell times the work, so that starting the sandbox is left out.
     fn time(&self, label: &str, reset: &str, work: &str) -> Result<Row> {
-        let script =
-            format!("{reset}; TIMEFORMAT=%R; exec 3>&2 2>&1; time {{ {work}; }} >~/log 2>&3");
-        let series = interleave(self.rounds, &self.shells(&script), |shell| {
-            let said = run(shell.clone())?.stdout;
-            Ok(1000.0 * said.trim().parse::<f64>().with_context(|| format!("it said {said}"))?)
-        })?;
+        let series = interleave(self.rounds, &self.shells(&timed(reset, work)), milliseconds)?;
+        Ok(Row::new(distant(label), "ms", series).against(OUTSIDE))
+    }
+
+    /// Times ten of `curl` after a first, beside the least that any proxy could take: their time with
+    /// the server on loopback and one root to read, plus a round trip each.
+    fn time_with_floor(&self, label: &str, curl: &str) -> Result<Row> {
+        let script = timed(&format!("{curl} >~/log"), &ten(curl));
+        let [outside, inside] = self.shells(&script);
+        let near = outside.1.clone().env("SERVER", format!("https://127.0.0.1:{}", self.near_port));
+        let shells = [outside, (FLOOR, near.env("CURL_CA_BUNDLE", "root.pem")), inside];
+        let mut series = interleave(self.rounds, &shells, milliseconds)?;
+        for floor in series.iter_mut().filter(|series| series.name == FLOOR) {
+            floor
+                .samples
+                .iter_mut()
+                .for_each(|time| *time += 10.0 * line::ROUND_TRIP.as_secs_f64() * 1e3);
+        }
         Ok(Row::new(distant(label), "ms", series).against(OUTSIDE))
     }
 
@@ -184,6 +198,20 @@ impl Far {
             Row::new(distant(&format!("A token's delay at {name}")), "ms", series.collect())
         }))
     }
+}
+
+fn ten(command: &str) -> String {
+    format!("for _ in {{1..10}}; do {command}; done")
+}
+
+/// The shell times the work, so that starting the sandbox is left out.
+fn timed(reset: &str, work: &str) -> String {
+    format!("{reset}; TIMEFORMAT=%R; exec 3>&2 2>&1; time {{ {work}; }} >~/log 2>&3")
+}
+
+fn milliseconds(timed: &Command) -> Result<f64> {
+    let said = run(timed.clone())?.stdout;
+    Ok(1000.0 * said.trim().parse::<f64>().with_context(|| format!("it said {said}"))?)
 }
 
 fn distant(label: &str) -> String {

@@ -62,7 +62,7 @@ fn large_repository(effort: Effort) -> Result<Vec<Row>> {
     Ok(vec![
         launch.against("`git status`").target(AtMost(2.0)),
         Row::alone("The first guarded run there", "ms", [first]),
-        compare(&agent, &[], "`git status`", ("true", "git status"), effort.pick(21, 51))?,
+        compare(&agent, &[], "`git status`", ("true", "git status"), effort.pick(21, 201))?,
     ])
 }
 
