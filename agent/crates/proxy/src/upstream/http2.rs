@@ -1,6 +1,12 @@
 //! An HTTP/2 connection to an upstream, which several requests share.
 
-use std::{future::poll_fn, pin::Pin, sync::Arc, time::Duration};
+use std::{
+    future::{pending, poll_fn},
+    pin::Pin,
+    sync::Arc,
+    task::Poll,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use h2::{
@@ -29,6 +35,10 @@ use crate::{
 
 /// The most requests on one connection, if the upstream allows as many.
 pub const STREAMS: usize = 64;
+/// Stands for the upstream's limit until it has named one. No frame can carry this number.
+const UNTOLD: usize = usize::MAX - 1;
+/// How long an upstream has to refuse a request that proves to be over its limit.
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
 /// h2 takes new settings only once the last have been acknowledged.
 const SETTINGS_PAUSE: Duration = Duration::from_millis(10);
 /// What keeping a frame costs, however few its bytes.
@@ -56,8 +66,7 @@ impl Sender {
             .initial_window_size(window)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buffer_size(window as usize / 2)
-            // Until the upstream has said how many it allows.
-            .initial_max_send_streams(STREAMS)
+            .initial_max_send_streams(UNTOLD)
             .max_header_list_size(HEAD_BYTES as u32)
             .enable_push(false)
             .handshake(stream)
@@ -71,8 +80,29 @@ impl Sender {
     /// Takes on a request, if it can begin at once, without waiting for another to end. Before the
     /// upstream has named its limit, that is a guess, made only for a request that can be sent again.
     pub fn admit(&self, users: usize, share: &Share, only_reads: bool) -> bool {
-        let most = if only_reads || self.listen.heard() > 0 { STREAMS } else { 1 };
-        users < self.sender.current_max_send_streams().min(most) && self.window.admit(share)
+        let most = self.limit().unwrap_or(if only_reads { STREAMS } else { 1 });
+        users < most.min(STREAMS) && self.window.admit(share)
+    }
+
+    fn limit(&self) -> Option<usize> {
+        Some(self.sender.current_max_send_streams()).filter(|limit| *limit != UNTOLD)
+    }
+
+    fn has_no_room_after(&self, ahead: usize) -> bool {
+        self.limit().is_some_and(|limit| ahead >= limit)
+    }
+
+    /// Returns if a guess was wrong and nothing has come of it. h2 holds back a request that it had not
+    /// written when it learned the limit, and those ahead of it may never end.
+    async fn held_back(&self, ahead: usize) {
+        loop {
+            tokio::time::sleep(REFUSAL_TIME).await;
+            if self.has_no_room_after(ahead) {
+                return;
+            } else if self.limit().is_some() {
+                return pending().await;
+            }
+        }
     }
 
     pub async fn send(
@@ -83,6 +113,10 @@ impl Sender {
     ) -> Result<Response<Inbound>, Box<Failure>> {
         let fail = |error: Error, fate| Box::new(Failure { error, fate });
         let (only_reads, heard) = (only_reads(&request), self.listen.heard());
+        // If it goes on a guess, how many others use the connection, besides its pool and its driver.
+        let ahead = Some(Arc::strong_count(health).saturating_sub(3))
+            .filter(|ahead| *ahead > 0 && only_reads && self.limit().is_none());
+        let mut held_back = ahead.map(|ahead| Box::pin(self.held_back(ahead)));
         let (head, mut body) = request.into_parts();
         body.set_paced(false);
         let adapted = self
@@ -113,7 +147,12 @@ impl Sender {
             {
                 pump = None;
             }
-            Pin::new(&mut response).poll(cx).map(Ok::<_, Error>)
+            let answer = Pin::new(&mut response).poll(cx);
+            let is_held = |held: &mut Pin<Box<_>>| Future::poll(Pin::new(held), cx).is_ready();
+            if answer.is_pending() && held_back.as_mut().is_some_and(is_held) {
+                return Poll::Ready(Ok(Err(Reason::REFUSED_STREAM.into())));
+            }
+            answer.map(Ok::<_, Error>)
         });
         let error = match answer.await.map_err(|error| fail(error, Fate::Final))? {
             Ok(response) => {
@@ -135,7 +174,9 @@ impl Sender {
 
         // RFC 9113, 8.7. h2 reports a GOAWAY only to the streams above its last stream.
         let is_unprocessed = error.is_remote()
-            && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM));
+            && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM))
+            // 5.1.2: a stream over the limit is an error, though servers give it various names.
+            || ahead.is_some_and(|ahead| self.has_no_room_after(ahead));
         if is_unprocessed {
             health.retire();
         }
@@ -211,5 +252,33 @@ impl Kept {
             }
             _ => self.frames = None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+    use crate::{body::Body, budget::Budget};
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_that_went_on_a_wrong_guess_comes_back_to_be_sent_again() {
+        /// A SETTINGS frame that allows one stream.
+        const ONE_STREAM: [u8; 15] = [0, 0, 6, 4, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 1];
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let socket = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (mut upstream, _) = listener.accept().unwrap();
+        upstream.write_all(&ONE_STREAM).unwrap();
+        socket.readable().await.unwrap();
+
+        let share = Budget::new(usize::MAX).share();
+        let (sender, health) = Sender::open(Stream::plain(socket), false, &share).await.unwrap();
+        assert!(sender.admit(1, &share, true) && !sender.admit(1, &share, false));
+        let _pool_and_other_user = [health.clone(), health.clone()];
+        let request = Request::get("/").header(HOST, "a.test").body(Body::empty()).unwrap();
+        let failure = sender.send(request, &share, &health).await.err().unwrap();
+        assert!(matches!(failure.fate, Fate::Unprocessed(_)) && !health.was_silent());
+        assert!(health.is_retired() && !sender.admit(1, &share, true));
     }
 }
