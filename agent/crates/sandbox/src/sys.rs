@@ -22,13 +22,17 @@ use crate::User;
 /// Forks, and returns the child's id to the parent and `None` to the child. Refuses in a process
 /// with threads, where the child could inherit a lock that nobody will release.
 pub fn fork() -> io::Result<Option<Pid>> {
-    // Unsharing the address space does nothing in a single-threaded process and fails in any other.
-    nix::sched::unshare(nix::sched::CloneFlags::CLONE_VM)?;
+    check_one_thread()?;
     // SAFETY: there is one thread.
     match unsafe { nix::unistd::fork() }? {
         ForkResult::Parent { child } => Ok(Some(child)),
         ForkResult::Child => Ok(None),
     }
+}
+
+/// Unsharing the address space does nothing in a single-threaded process and fails in any other.
+pub(crate) fn check_one_thread() -> io::Result<()> {
+    Ok(nix::sched::unshare(nix::sched::CloneFlags::CLONE_VM)?)
 }
 
 /// Runs this same executable with `arguments` in new `namespaces`, born into `cgroup`.

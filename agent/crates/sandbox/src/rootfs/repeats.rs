@@ -6,6 +6,7 @@ use std::{
     io,
     path::PathBuf,
     thread,
+    time::{Duration, Instant},
 };
 
 use rustix::{
@@ -14,8 +15,9 @@ use rustix::{
     mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree},
 };
 
-use crate::{Context, Error, Result};
+use crate::{Context, Error, Result, sys};
 
+const PATIENCE: Duration = Duration::from_secs(30);
 const CLONE: OpenTreeFlags = OpenTreeFlags::OPEN_TREE_CLONE
     .union(OpenTreeFlags::OPEN_TREE_CLOEXEC)
     .union(OpenTreeFlags::AT_RECURSIVE)
@@ -39,7 +41,13 @@ impl Repeats {
             let made = others.iter().try_for_each(make);
             let joined = helper.doing("start a thread")?.join();
             joined.unwrap_or_else(|_| Err(Error::new("a thread has panicked"))).and(made)
-        })
+        })?;
+        // A thread that has been joined takes the kernel a moment more.
+        let started = Instant::now();
+        while sys::check_one_thread().is_err() && started.elapsed() < PATIENCE {
+            thread::sleep(Duration::from_micros(20));
+        }
+        sys::check_one_thread().doing("see a thread end")
     }
 
     pub fn make(&self) -> io::Result<()> {
