@@ -16,7 +16,7 @@ use crate::stage::{HOST, MIB, PYTHON, SECRET, run};
 use crate::{Effort, line};
 
 const OUTSIDE: &str = "no sandbox";
-const FLOOR: &str = "the floor";
+const ALONE: &str = "curl alone, estimated";
 const MODEL_HOST: &str = "model.test";
 const PATIENCE: Duration = Duration::from_secs(300);
 const DOWNLOAD_MIB: u64 = 256;
@@ -68,7 +68,7 @@ pub fn all(effort: Effort) -> Result<Vec<Row>> {
     };
     let user = format!("{curl} $SERVER/api/user");
     let mut rows = vec![
-        far.time_with_floor("Ten `curl`s to a host in use", &user)?.target(AtMost(0.4)),
+        far.time_ten_curls("Ten `curl`s to a host in use", &user)?.target(AtMost(0.4)),
         far.time("Ten `curl`s to a new host", "true", &ten(&user))?,
         far.time("Ten `gh api`s in a row", "true", &ten(gh))?,
         far.time("`npm ci` of 100 packages", &lock("package-lock.json"), npm)?,
@@ -160,16 +160,16 @@ impl Far {
         Ok(Row::new(distant(label), "ms", series).against(OUTSIDE))
     }
 
-    /// Times ten of `curl` after a first, beside the least that any proxy could take: their time with
-    /// the server on loopback and one root to read, plus a round trip each.
-    fn time_with_floor(&self, label: &str, curl: &str) -> Result<Row> {
+    /// Times ten of `curl` after a first, and estimates what a proxy that cost nothing would give: their time
+    /// with no sandbox, the server on loopback and one root to read, plus a round trip each.
+    fn time_ten_curls(&self, label: &str, curl: &str) -> Result<Row> {
         let script = timed(&format!("{curl} >~/log"), &ten(curl));
         let [outside, inside] = self.shells(&script);
         let near = outside.1.clone().env("SERVER", format!("https://127.0.0.1:{}", self.near_port));
-        let shells = [outside, (FLOOR, near.env("CURL_CA_BUNDLE", "root.pem")), inside];
+        let shells = [outside, (ALONE, near.env("CURL_CA_BUNDLE", "root.pem")), inside];
         let mut series = interleave(self.rounds, &shells, milliseconds)?;
-        for floor in series.iter_mut().filter(|series| series.name == FLOOR) {
-            floor
+        for alone in series.iter_mut().filter(|series| series.name == ALONE) {
+            alone
                 .samples
                 .iter_mut()
                 .for_each(|time| *time += 10.0 * line::ROUND_TRIP.as_secs_f64() * 1e3);
