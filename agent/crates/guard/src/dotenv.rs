@@ -37,6 +37,16 @@ pub struct Setting<'a> {
     pub value: &'a str,
 }
 
+/// A file's text. Windows' editors and shells may have written it as UTF-16.
+pub fn decode(bytes: &[u8]) -> String {
+    let (unit, rest): (fn([u8; 2]) -> u16, _) = match bytes {
+        [0xff, 0xfe, rest @ ..] => (u16::from_le_bytes, rest),
+        [0xfe, 0xff, rest @ ..] => (u16::from_be_bytes, rest),
+        _ => return String::from_utf8_lossy(bytes).into_owned(),
+    };
+    String::from_utf16_lossy(&Vec::from_iter(rest.as_chunks().0.iter().copied().map(unit)))
+}
+
 /// The settings of a file. Comments and other lines are passed over.
 pub fn settings(text: &str) -> Vec<Setting<'_>> {
     let (mut rest, mut settings) = (text.trim_start_matches('\u{feff}'), Vec::new());
@@ -111,21 +121,22 @@ impl Plain {
             .any(|setting| self.shown(setting.name, setting.value) != setting.value)
     }
 
-    fn shown(&self, name: &str, value: &str) -> String {
-        let sounds_secret = |text: &str| {
-            let upper = text.to_uppercase();
-            self.secret_names.iter().any(|word| upper.contains(word))
-        };
+    pub(crate) fn sounds_secret(&self, text: &str) -> bool {
+        let upper = text.to_uppercase();
+        self.secret_names.iter().any(|word| upper.contains(word))
+    }
+
+    pub(crate) fn shown(&self, name: &str, value: &str) -> String {
         let is_among =
             |list: &[String], text: &str| list.iter().any(|word| word.eq_ignore_ascii_case(text));
         let (is_secret, last) =
-            (sounds_secret(name), name.rsplit(['_', '.', '-']).next().unwrap_or(name));
+            (self.sounds_secret(name), name.rsplit(['_', '.', '-']).next().unwrap_or(name));
         let number = value.trim_end_matches(['m', 's', 'h', 'd']);
         let is_number = value.len() <= 6 && number.parse::<f32>().is_ok_and(f32::is_finite);
         let takes_words = is_among(&self.choice_names, last)
             || !is_secret && (is_among(&self.word_names, last) || value.starts_with("file:"));
         let has_words = || {
-            let hides_a_setting = value.contains('=') && sounds_secret(value);
+            let hides_a_setting = value.contains('=') && self.sounds_secret(value);
             !value.contains("://") && !hides_a_setting && value.split('=').all(is_words)
         };
 
@@ -193,7 +204,7 @@ fn is_reference(value: &str) -> bool {
 }
 
 /// Whether text is made of what people write, rather than of what generators make.
-fn is_words(text: &str) -> bool {
+pub(crate) fn is_words(text: &str) -> bool {
     let is_word = |word: &str| {
         let letters = word.trim_end_matches(|c: char| c.is_ascii_digit());
         let digits = word.len() - letters.len();
@@ -229,6 +240,14 @@ mod tests {
                     NODE_OPTIONS=--max-old-space-size=4096\nURI=mongodb://app:${PASSWORD}@db/x?w=majority\n";
         assert_eq!(redact(text), text);
         assert!(!Plain::load().unwrap().has_secret(text));
+    }
+
+    #[test]
+    fn utf16_is_read_in_either_order() {
+        for bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+            let file = "\u{feff}PORT=3000\r\nKEY=hunter2\r\n".encode_utf16().flat_map(bytes);
+            assert_eq!(redact(&decode(&Vec::from_iter(file))), "PORT=3000\nKEY=X\n");
+        }
     }
 
     #[test]

@@ -14,9 +14,14 @@ use gix_ignore::glob::{
     pattern::{self, Case},
     wildmatch::Mode,
 };
+use keyfence_sandbox::Placeholders;
 use serde::Deserialize;
 
-use crate::{data::embedded, dotenv::Plain};
+use crate::{
+    data::embedded,
+    dotenv::{self, Plain},
+    mcp,
+};
 
 /// More than any key file.
 const KEY_BYTES: usize = 32 << 10;
@@ -118,6 +123,7 @@ pub struct Known {
     secrets: Patterns,
     dotenv: Patterns,
     trimmed: Patterns,
+    mcp: Patterns,
     emptied: Patterns,
     suspects: Patterns,
     less_likely: Patterns,
@@ -144,6 +150,7 @@ pub enum Suspicion {
 pub enum Disguise {
     Dotenv,
     Trimmed,
+    Mcp,
     Empty,
     Unreadable,
 }
@@ -183,9 +190,10 @@ impl Known {
         let mut start = vec![0; KEY_BYTES];
         let Ok(length) = file.read_at(&mut start, 0) else { return true };
         start.truncate(length);
-        let text = String::from_utf8_lossy(&start);
+        let text = dotenv::decode(&start);
         match self.disguise(path) {
             Disguise::Dotenv => self.plain.has_secret(&text),
+            Disguise::Mcp => mcp::redact(&self.plain, &text, &Placeholders::default()).is_some(),
             _ => text.split("-----BEGIN ").skip(1).any(|rest| {
                 rest.split_once("-----").is_some_and(|(label, _)| label.contains("PRIVATE KEY"))
                     // A program, or a text about keys, may have that line too.
@@ -199,6 +207,9 @@ impl Known {
             Disguise::Dotenv
         } else if self.trimmed.has_file(path) {
             Disguise::Trimmed
+        } else if self.mcp.has_file(path) && self.users_word(path, false) != Some(true) {
+            // Whoever hides one by name knows of a secret that we would miss.
+            Disguise::Mcp
         } else if self.emptied.has_file(path) {
             Disguise::Empty
         } else {

@@ -16,6 +16,7 @@ mod files;
 mod git;
 pub mod history;
 pub mod known;
+mod mcp;
 mod parallel;
 mod sentry;
 mod snapshot;

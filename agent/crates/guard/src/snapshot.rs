@@ -128,6 +128,24 @@ impl Snapshot {
         })
     }
 
+    /// What is there without being recorded, and is not there at all in `other`.
+    pub fn left_out_and_not_in<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> impl Iterator<Item = PathBuf> + 'a {
+        let with_some = self.folders.iter().filter(|(_, folder)| !folder.left_out.is_empty());
+        with_some.flat_map(|(path, folder)| {
+            let theirs = other.folders.get(path);
+            let is_there = move |name: &&OsString| {
+                theirs.is_some_and(|it| it.leaves_out(name) || it.item(name).is_some())
+            };
+            let missing = folder.left_out.iter().filter(move |name| !is_there(name));
+            missing
+                .map(|name| Path::new(path).join(name))
+                .filter(|path| other.folder(path).is_none())
+        })
+    }
+
     pub fn differences<'a>(&'a self, newer: &'a Self) -> Vec<Difference<'a>> {
         let mut found = Vec::new();
         for path in BTreeSet::from_iter(self.folders.keys().chain(newer.folders.keys())) {

@@ -46,11 +46,9 @@ fn what_git_would_not_show_is_set_aside_until_it_is_accepted() {
         .stderr_has("add --yes");
     agent.keyfence(["accept", "--yes", "plain"]).run().failure().stderr_has("is not set aside");
     agent.sh("echo newer >keyfence.yaml");
-    agent
-        .keyfence(["accept", "--yes", "keyfence.yaml"])
-        .run()
-        .failure()
-        .stderr_has("you have changed it since");
+    let refused = agent.keyfence(["accept", "--yes"]).run().failure();
+    refused.stderr_has("keyfence.yaml: you have changed it since");
+    assert_eq!(agent.sh("grep -rl evil . | sort"), "./.mcp.json\n./plain\n");
     agent.run(&[], "chmod -R g+w .claude").run().success();
     agent.ok("accept --yes .claude build/.cursor");
     agent.ok("accept --yes --discard");

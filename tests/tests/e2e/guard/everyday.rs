@@ -23,7 +23,7 @@ fn everyday_git_works_inside_and_its_harmless_settings_reach_the_host() {
         ! git rebase -q main renamed";
     let output = agent.run(&["--write", "../remote"], day).run().success().stderr_has("hook ran");
     let kept = output.stderr.split_once("if you want them:\n").unwrap().1;
-    assert_eq!(kept, "  the setting alias.st in .git/config\n");
+    assert_eq!(kept, "  the setting alias.st = status in .git/config\n");
 
     let settings = agent
         .sh("git config --local --get-regexp '^(branch|remote|alias)' | grep -v origin.url | sort");
@@ -41,6 +41,11 @@ fn everyday_git_works_inside_and_its_harmless_settings_reach_the_host() {
         "Tree\n"
     );
     assert_eq!(agent.sh("find .git -name '*.lock' -o -name '.keyfence*'"), "");
+
+    // A later run cannot remove its folder, so git must not begin to.
+    let remove = agent.run(&[], "git worktree remove --force .trees/one");
+    remove.run().failure().stderr_has("remove it outside");
+    assert_eq!(agent.sh("git -C .trees/one status --short; git worktree remove .trees/one"), "");
 }
 
 #[test]
@@ -83,7 +88,8 @@ fn submodules_can_be_checked_out_and_added_inside() {
     let work = "set -e; git config --global protocol.file.allow always; git submodule -q update --init
         cd lib/old; ln -s src link; git add link; git commit -qm Inside; cd ../..
         git submodule -q add \"$(cd ../library; pwd)\" lib/new; git commit -qam New; git status --short";
-    assert_eq!(agent.run(&["--read", "../library"], work).run().success().stdout, "");
+    let output = agent.run(&["--read", "../library"], work).run().success();
+    assert_eq!(output.never_shows("core.worktree").stdout, "");
     let seen = agent.sh("git status --short; git ls-files -v lib; git -C lib/old log -1 --format=%s; git -C lib/new log -1 --format=%s");
     assert_eq!(seen, "H lib/new\nH lib/old\nInside\nStart\n");
 }
@@ -133,7 +139,8 @@ fn init_makes_a_provider_of_a_key_in_a_dotenv_file_and_the_key_then_works_unseen
     ));
     agent.ok("init").stderr_has("GITHUB_TOKEN in .env can become the provider 'project-github'");
     assert_eq!(agent.ok("provider list -o json").json(), serde_json::json!([]));
-    agent.ok("init --yes").stdout_has("`providers` has project-github").never_shows(&token);
+    let made = agent.ok("init --yes").stderr_has("created provider 'project-github'");
+    made.stdout_has("`providers` has project-github").never_shows(&token);
     agent.sh("rm keyfence.yaml");
     agent.ok("init --yes");
     let app = agent.run(&[], ". ./.env; cat .env; GH_TOKEN=$MINE gh api user");

@@ -189,3 +189,26 @@ fn a_new_repository_does_not_track_a_secrets_stand_in_unnoticed() {
     agent.shell("dev", "git init -q; git add -f .env").run().success();
     agent.ok("sandbox delete dev").stderr_has("`git rm --cached` them:\n  .env");
 }
+
+#[test]
+fn a_list_of_mcp_servers_keeps_all_but_its_secrets() {
+    requires!(root, "git");
+    let agent = developer_with(&format!(
+        r#"mkdir .cursor; echo '{{"a": {{"command": "serve", "env": {{"API_KEY": "{SECRET}"}}}}}}' >.mcp.json
+        echo '{{"a": {{"command": "plain"}}}}' >.cursor/mcp.json"#
+    ));
+    let output = agent.run(&[], &format!("cat .mcp.json; {READ_ALL}")).run().never_shows(SECRET);
+    let output =
+        output.stdout_has(r#""API_KEY": "keyfence-hides"#).stdout_has(r#""command": "serve""#);
+    output.stdout_has("plain").stderr_has("hiding the secrets in .mcp.json;");
+    agent.run(&["--hide", ".cursor/mcp.json"], "cat .cursor/mcp.json").run().failure();
+}
+
+#[test]
+fn a_run_that_makes_a_dotenv_file_says_that_the_next_will_not_read_it() {
+    requires!(root, "git");
+    let agent = developer_with("");
+    let made = agent.run(&[], "echo KEY=mine | tee .env >debug.log").run().success();
+    made.stderr_has("later runs will hide the secrets in .env;");
+    agent.run(&[], "cat .env").run().success().never_shows("mine").never_shows("later runs");
+}

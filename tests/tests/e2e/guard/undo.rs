@@ -67,3 +67,21 @@ fn undoing_an_undo_brings_back_the_run_and_the_users_later_edits() {
     agent.ok("undo --yes");
     assert_eq!(work(&agent), after);
 }
+
+#[test]
+fn what_no_undo_brings_back_is_named_and_so_is_the_last_run_that_changed_something() {
+    requires!(root, "git");
+    let agent = developer_with(
+        "echo node_modules >>.gitignore; git commit -qam Ignore; mkdir build node_modules
+        echo x | tee dev.log src/old.log kept.log build/output >node_modules/x",
+    );
+    let gone = "build, dev.log, src/old.log\n";
+    let output = agent.run(&[], "rm -r dev.log src/old.log build node_modules").run().success();
+    output.stderr_has(&format!("no undo can bring them back: {gone}"));
+    agent.ok("changes").stdout_has("changed only ignored files").stdout_has(gone);
+    agent.ok("undo --yes").stderr_has(gone).never_shows("keyfence undo");
+
+    agent.run(&[], "echo broken >src/file").run().success().never_shows("ignored");
+    agent.run(&[], "git log").run().success();
+    agent.ok("undo --yes").stdout_has("nothing to undo").stdout_has("`keyfence undo 2`");
+}

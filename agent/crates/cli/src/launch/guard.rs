@@ -27,7 +27,10 @@ use crate::{
     client::Client,
     host::{Additions, Exposed, git_settings, homes::unique_name, is_project, person},
     output::notice,
-    render::{changes::summary, some_of},
+    render::{
+        changes::{lost, summary},
+        some_of,
+    },
     session::{self, background},
 };
 
@@ -254,6 +257,13 @@ impl Guarded {
                 self.begun.number
             ));
         }
+        if !quiet && !outcome.changes.lost.is_empty() {
+            notice(lost(&outcome.changes));
+        }
+        if !quiet && !outcome.new_secrets.is_empty() {
+            let new = some_of(&outcome.new_secrets);
+            notice(format_args!("later runs will hide the secrets in {new}; --reveal lifts that"));
+        }
         let mut notes = Vec::new();
         if let Some(fifo) = self.notes {
             rustix::io::ioctl_fionbio(&fifo, true)?;
@@ -261,7 +271,7 @@ impl Guarded {
         }
         if !notes.is_empty() {
             notice(format_args!(
-                "these could make your git run a command or overwrite a secret, so they stayed in the sandbox; set them yourself if you want them:\n{}",
+                "your repository takes only what is known to be harmless, so these stayed in the sandbox; set them yourself if you want them:\n{}",
                 String::from_utf8_lossy(&notes)
             ));
         }

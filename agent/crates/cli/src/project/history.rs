@@ -78,6 +78,8 @@ struct Report {
     to_review: Vec<String>,
     set_aside: Vec<String>,
     uncovered: Vec<String>,
+    /// Ignored, and gone.
+    lost: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -106,6 +108,17 @@ fn choose(place: &Place, past: &mut Past, number: Option<u64>) -> Result<Run> {
     ensure!(!runs.is_empty(), "no guarded run is on record for {}", place.project.display());
     let chosen = runs.into_iter().rfind(|run| number.is_none_or(|number| run.number == number));
     chosen.context("that run is not kept; `keyfence changes --list` shows those that are")
+}
+
+/// The last run before `run` that changed something.
+fn last_change(past: &mut Past, run: &Run) -> Result<Option<Run>> {
+    let runs = past.with(|history| history.runs())?;
+    for earlier in runs.into_iter().rev().filter(|earlier| earlier.number < run.number) {
+        if !past.with(|history| history.changes(&earlier))?.is_empty() {
+            return Ok(Some(earlier));
+        }
+    }
+    Ok(None)
 }
 
 fn command_of(run: &Run) -> String {
@@ -185,7 +198,11 @@ impl Changes {
         let report = Report::new(&run, &changes, &past.with(|history| history.set_aside())?);
 
         let verb = if run.is_open() { "has so far changed" } else { "changed" };
-        let mut lines = vec![format!("Run {} {verb} {}.", title(&run), render::summary(&changes))];
+        let what = match changes.is_empty() && !changes.lost.is_empty() {
+            true => "only ignored files".to_owned(),
+            false => render::summary(&changes),
+        };
+        let mut lines = vec![format!("Run {} {verb} {what}.", title(&run))];
         let mut listed = render::lines(&changes);
         if self.diff {
             listed.splice(..changes.files.len(), with_diffs(&mut past, &changes.files)?);
@@ -198,10 +215,11 @@ impl Changes {
             lines.extend((!paths.is_empty()).then(|| heading.to_owned()));
             lines.extend(paths.iter().map(|path| format!("  {path}")));
         }
-        lines.extend(
-            (!changes.uncovered.is_empty())
-                .then(|| format!("Not covered: {}", some_of(&changes.uncovered))),
-        );
+        for (heading, paths) in
+            [("Not covered", &changes.uncovered), ("Ignored, and gone for good", &changes.lost)]
+        {
+            lines.extend((!paths.is_empty()).then(|| format!("{heading}: {}", some_of(paths))));
+        }
         self.output.print(&report, |_| escaped_lines(&lines))
     }
 }
@@ -231,6 +249,7 @@ impl Report {
             .into_iter()
             .collect(),
             uncovered: changes.uncovered.iter().map(text).collect(),
+            lost: changes.lost.iter().map(text).collect(),
         }
     }
 }
@@ -247,6 +266,9 @@ impl Undo {
             if !undo.changes.uncovered.is_empty() {
                 notice(format_args!("no snapshot covers {}", some_of(&undo.changes.uncovered)));
             }
+            if !undo.changes.lost.is_empty() {
+                notice(render::lost(&undo.changes));
+            }
             if !undo.spared.is_empty() {
                 notice(format_args!(
                     "leaving {}, which may be another worktree's work",
@@ -254,7 +276,6 @@ impl Undo {
                 ));
             }
             if undo.is_needless() {
-                show(&[format!("The project is as it was before run {}. `keyfence changes --list` has the earlier runs.", title(&run))]);
                 return Ok(Ok(None));
             }
             let heading = format!(
@@ -270,7 +291,16 @@ impl Undo {
                 Err(refusal) => Ok(Err(refusal)),
             }
         })??;
-        let Some(undone) = undone else { return Ok(ExitCode::SUCCESS) };
+        let Some(undone) = undone else {
+            let mut lines =
+                vec![format!("There is nothing to undo since before run {}.", title(&run))];
+            lines.extend(last_change(&mut past, &run)?.map(|earlier| {
+                let (title, number) = (title(&earlier), earlier.number);
+                format!("The last to change the project was run {title}: `keyfence undo {number}`.")
+            }));
+            show(&lines);
+            return Ok(ExitCode::SUCCESS);
+        };
         undone
             .failures
             .iter()
@@ -304,7 +334,8 @@ impl Accept {
             say!("Nothing is set aside.");
             return Ok(());
         }
-        show(&with_diffs(&mut past, &files)?);
+        let heading = if self.discard { "To throw away:" } else { "To put into the project:" };
+        show(&[vec![heading.to_owned()], with_diffs(&mut past, &files)?].concat());
         agree(
             self.yes,
             if self.discard {

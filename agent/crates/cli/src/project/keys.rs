@@ -59,7 +59,10 @@ pub fn offer(client: &Client, place: &Place, yes: bool) -> Result<Vec<(String, S
             notice("`keyfence init` makes it on a terminal, or with --yes");
         } else if yes || confirm("Make that provider?", true)? {
             match provider::create_even_unverified(client, &name, &kind.id, &inputs) {
-                Ok(_) => providers.push((kind.id, name)),
+                Ok(_) => {
+                    notice(format_args!("created provider '{name}'"));
+                    providers.push((kind.id, name));
+                }
                 Err(error) => notice(format_args!("'{name}' was not made: {error:#}")),
             }
         }

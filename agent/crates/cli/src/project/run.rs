@@ -104,7 +104,7 @@ impl Run {
                 notice(format_args!("running without {NAME}"));
             }
             Ok(Some(_)) => notice(format_args!(
-                "{NAME} {standing}, so it is ignored; `keyfence trust` shows what it grants"
+                "{NAME} {standing}, so it grants nothing; `keyfence trust` shows what it would"
             )),
             Err(error) => notice(format_args!(
                 "{NAME} is ignored until it is mended and you run `keyfence trust`: {error:#}"

@@ -3,6 +3,8 @@
 use keyfence_guard::history::{Changes, FileChange, RefChange};
 use similar::TextDiff;
 
+use super::some_of;
+
 const DIFF_TIME: std::time::Duration = std::time::Duration::from_secs(1);
 
 /// Such as `2 files and 1 ref`.
@@ -17,6 +19,10 @@ pub fn summary(changes: &Changes) -> String {
         [only] => only.clone(),
         [first @ .., last] => format!("{} and {last}", first.join(", ")),
     }
+}
+
+pub fn lost(changes: &Changes) -> String {
+    format!("ignored files are gone, and no undo can bring them back: {}", some_of(&changes.lost))
 }
 
 pub fn kind<T>(old: &Option<T>, new: &Option<T>) -> &'static str {

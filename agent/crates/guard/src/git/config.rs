@@ -61,6 +61,12 @@ impl Config {
         named.flat_map(|(_, values)| values).map(String::as_str)
     }
 
+    /// Of a setting by its whole name.
+    pub fn last_value(&self, spelled: &str) -> Option<&str> {
+        let (_, values) = self.settings.iter().find(|(key, _)| key.spelled() == spelled)?;
+        values.last().map(String::as_str)
+    }
+
     pub fn hash(&self) -> Hash {
         match self.values("extensions", "objectformat").last() {
             Some("sha256") => Hash::Sha256,

@@ -5,8 +5,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use rustix::fs::FileType;
+
 use super::store::Store;
 use crate::{
+    known::Suspicion,
     snapshot::{Difference, Digest, Item, Part, Snapshot},
     survey::Surveyor,
 };
@@ -20,6 +23,8 @@ pub struct Changes {
     pub index: bool,
     /// What no snapshot covers, for its size, as a new secret, or because no repository says what to ignore.
     pub uncovered: Vec<PathBuf>,
+    /// The ignored files and folders that are gone, other than package folders. No snapshot has them.
+    pub lost: Vec<PathBuf>,
 }
 
 pub struct FileChange {
@@ -57,7 +62,8 @@ impl From<&Item> for Version {
 
 pub fn between(surveyor: &Surveyor, store: &Store, old: &Snapshot, new: &Snapshot) -> Changes {
     let differences = old.differences(new);
-    let mut changes = Changes { uncovered: uncovered(surveyor, old, new), ..Changes::default() };
+    let (uncovered, lost) = (uncovered(surveyor, old, new), lost(surveyor, old, new));
+    let mut changes = Changes { uncovered, lost, ..Changes::default() };
     let checkouts = BTreeSet::from_iter(old.checkouts.iter().chain(&new.checkouts));
     let folders = checkouts.iter().flat_map(|[_, own, common]| [(own, common), (common, common)]);
     let folders =
@@ -104,6 +110,23 @@ pub fn uncovered(surveyor: &Surveyor, snapshot: &Snapshot, later: &Snapshot) -> 
         .map(|(folder, item)| folder.join(&item.name))
         .chain(snapshot.passed_over.union(&later.passed_over).map(PathBuf::from));
     all.map(|path| surveyor.relative(&path).to_owned()).collect()
+}
+
+pub fn lost(surveyor: &Surveyor, snapshot: &Snapshot, later: &Snapshot) -> Vec<PathBuf> {
+    let is_package = |path: &PathBuf| {
+        path.file_name().is_some_and(|name| surveyor.known.is_package_folder(name))
+    };
+    let gone = snapshot.left_out_and_not_in(later).filter(|path| !is_package(path));
+    gone.map(|path| surveyor.relative(&path).to_owned()).collect()
+}
+
+/// The new files that a launch will hide for their names.
+pub fn new_secrets(surveyor: &Surveyor, snapshot: &Snapshot, later: &Snapshot) -> Vec<PathBuf> {
+    let new = later
+        .left_out_and_not_in(snapshot)
+        .filter(|path| !surveyor.files.is(path, FileType::Directory));
+    let new = new.map(|path| surveyor.relative(&path).to_owned());
+    new.filter(|path| surveyor.known.suspicion(path, false) == Suspicion::Certain).collect()
 }
 
 /// `HEAD` and each ref of a git folder, with a commit's id or another ref's name.

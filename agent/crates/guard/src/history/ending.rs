@@ -28,6 +28,8 @@ pub struct Outcome {
     pub renamed: Vec<PathBuf>,
     /// Secrets whose stand-ins a new repository tracks.
     pub tracked_secrets: Vec<PathBuf>,
+    /// What is new, and the next launch will hide.
+    pub new_secrets: Vec<PathBuf>,
     /// What could not be done.
     pub failures: Vec<io::Error>,
 }
@@ -109,7 +111,8 @@ impl History {
         now: &Snapshot,
     ) -> Outcome {
         let tracked_secrets = review::tracked_secrets(&self.surveyor, before, now);
-        let mut outcome = Outcome { tracked_secrets, ..Outcome::default() };
+        let new_secrets = changes::new_secrets(&self.surveyor, before, now);
+        let mut outcome = Outcome { tracked_secrets, new_secrets, ..Outcome::default() };
         let relative = |path: &Path| self.surveyor.relative(path).to_owned();
         for (path, finding) in Review::new(&self.surveyor, store, before, now).findings() {
             let (Finding::Planted(stand_in), Some(item)) = (finding, now.item(&path)) else {

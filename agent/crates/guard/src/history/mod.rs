@@ -26,6 +26,7 @@ pub use self::{
     undo::{Undo, Undone},
 };
 use crate::{
+    dotenv,
     known::Disguise,
     parallel,
     snapshot::{Digest, Snapshot},
@@ -135,10 +136,7 @@ impl History {
         secrets.retain(|path| surveyor.known.disguise(surveyor.relative(path)) == Disguise::Dotenv);
         secrets.sort_by_key(|path| path.iter().count());
         let read = |path: &PathBuf| {
-            Some((
-                surveyor.relative(path).to_owned(),
-                String::from_utf8(surveyor.small(path)?).ok()?,
-            ))
+            Some((surveyor.relative(path).to_owned(), dotenv::decode(&surveyor.small(path)?)))
         };
         Ok(secrets.iter().filter_map(read).collect())
     }

@@ -33,11 +33,14 @@ impl History {
         Ok(Some((store.put(&content.unwrap_or_default())?.0, stat.st_size as u64)))
     }
 
-    /// Puts files that were set aside into the project, or forgets them. Each must be as it was shown.
+    /// Puts files that were set aside into the project, or forgets them. Each must be as it was shown,
+    /// or none is touched.
     pub fn settle(&self, shown: &[FileChange], is_accepted: bool) -> io::Result<()> {
         let (store, mut ledger) = self.open()?;
+        let mut accepted = Vec::new();
         for (position, FileChange { path, new, .. }) in shown.iter().enumerate() {
-            let fail = |why: &str| at(path)(io::Error::other(why));
+            let fail =
+                |why: &str| at(path)(io::Error::other(format!("{why}. Nothing was changed")));
             let is_it = |each: &mut SetAside| {
                 self.surveyor.relative(each.path.as_ref()) == path
                     && each.item.content == new.and_then(|new| new.content)
@@ -52,13 +55,16 @@ impl History {
                 let now = self.in_place(&store, found.path.as_ref())?.map(|(digest, _)| digest);
                 if ![None, found.left, found.item.content].contains(&now) {
                     return Err(fail(
-                        "you have changed it since; move yours away first, or --discard the sandbox's",
+                        "you have changed it since; move yours away first, or give `--discard` this one path",
                     ));
                 }
-                self.restorer(&store).write(found.path.as_ref(), &found.item).map_err(at(path))?;
+                accepted.push((path, found));
             }
-            store.set_ledger(&ledger)?;
         }
-        Ok(())
+        // After a failure all stay on the list, where one that is in place can be accepted again.
+        for (path, found) in accepted {
+            self.restorer(&store).write(found.path.as_ref(), &found.item).map_err(at(path))?;
+        }
+        store.set_ledger(&ledger)
     }
 }

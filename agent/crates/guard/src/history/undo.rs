@@ -43,6 +43,7 @@ impl History {
         let now = self.since((&store, &mut ledger), &then, &last)?;
         let mut changes = changes::between(&self.surveyor, &store, &now.snapshot, &then.snapshot);
         changes.uncovered = changes::uncovered(&self.surveyor, &then.snapshot, &now.snapshot);
+        changes.lost = changes::lost(&self.surveyor, &then.snapshot, &now.snapshot);
         changes.files.retain(|file| !changes.uncovered.contains(&file.path));
 
         let others = self.heads_of_others(&now.snapshot);

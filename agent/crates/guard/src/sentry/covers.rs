@@ -20,8 +20,10 @@ use rustix::fs::{
 
 use super::Shared;
 use crate::{
+    dotenv,
     files::{Files, Stamp, if_there, kind},
     known::{Disguise, Known},
+    mcp,
 };
 
 const DOTENV_BYTES: u64 = 1 << 20;
@@ -174,12 +176,17 @@ impl<'a> Covers<'a> {
 
     fn fill(&self, path: &Path, real: &Stat, stand_in: File) -> io::Result<File> {
         let disguise = self.known.disguise(self.shared.relative(path));
-        if matches!(disguise, Disguise::Dotenv | Disguise::Trimmed) && kind(real).is_file() {
+        let keeps_some = matches!(disguise, Disguise::Dotenv | Disguise::Trimmed | Disguise::Mcp);
+        if keeps_some && kind(real).is_file() {
             let bytes = self.shared.view.read(path, DOTENV_BYTES).unwrap_or_default();
-            let (text, plain) = (String::from_utf8_lossy(&bytes), &self.known.plain);
-            let is_dotenv = disguise == Disguise::Dotenv;
-            let shown =
-                if is_dotenv { plain.redact(&text, self.placeholders) } else { plain.trim(&text) };
+            let (text, plain) = (dotenv::decode(&bytes), &self.known.plain);
+            let shown = match disguise {
+                Disguise::Dotenv => plain.redact(&text, self.placeholders),
+                Disguise::Mcp => {
+                    mcp::redact(plain, &text, self.placeholders).unwrap_or(text.clone())
+                }
+                _ => plain.trim(&text),
+            };
             stand_in.write_all_at(shown.as_bytes(), 0)?;
             stand_in.set_len(shown.len() as u64)?;
         }

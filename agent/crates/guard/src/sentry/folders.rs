@@ -39,6 +39,8 @@ use crate::{
 const STALE_LOCK: Duration = Duration::from_secs(10);
 /// With this in its record, `git worktree prune` spares a worktree that it cannot see.
 const LOCKED: &[u8] = b"it is outside this sandbox\n";
+/// And with this, `git worktree remove` does not begin on one that it could only half remove.
+const PINNED: &[u8] = b"the guard keeps its folder in place; move or remove it outside\n";
 
 pub struct Folders {
     shared: Arc<Shared>,
@@ -105,6 +107,11 @@ impl Folders {
 
     fn is_anothers(&self, spot: &Spot) -> bool {
         spot.is_anothers(|folder| self.ours.contains(folder))
+    }
+
+    /// Whether it is of a checkout that the project had at launch.
+    fn is_pinned(&self, spot: &Spot) -> bool {
+        self.shared.guard.checkouts.iter().any(|each| each.own == spot.folder)
     }
 
     fn treatment(&self, path: &Path) -> Treatment {
@@ -176,6 +183,9 @@ impl Folders {
             (Some("info/exclude"), _) => (self.screen.excludes_for_sandbox(path, &spot)?, None),
             (Some("locked"), None) if spot.role == Role::Worktree && self.is_anothers(&spot) => {
                 (LOCKED.into(), None)
+            }
+            (Some("locked"), None) if spot.role == Role::Worktree && self.is_pinned(&spot) => {
+                (PINNED.into(), None)
             }
             _ => return Ok(()),
         };

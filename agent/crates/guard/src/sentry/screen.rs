@@ -79,7 +79,7 @@ impl Screen {
             if is_harmless { Verdict::Publish(content) } else { Verdict::Keep }
         };
         Ok(match kind {
-            Kind::Config => self.config(path, &content)?,
+            Kind::Config => self.config(path, spot, &content)?,
             Kind::Index => self.index(path, spot, content)?,
             Kind::Head if !small::is_head(&content) => Verdict::Refuse("it names no commit".into()),
             // Files that are there already would have been judged as something else.
@@ -97,16 +97,25 @@ impl Screen {
         })
     }
 
-    fn config(&mut self, path: &Path, content: &[u8]) -> io::Result<Verdict> {
+    fn config(&mut self, path: &Path, spot: &Spot, content: &[u8]) -> io::Result<Verdict> {
         let (hosts, added) =
             (self.hosts_config(path)?, self.added.entry(path.to_owned()).or_default());
-        let merge = |theirs| hosts.clone().with_harmless(&theirs, &self.rules, added);
-        let Some((merged, refused)) = Config::parse(content).and_then(merge) else {
+        let Some(theirs) = Config::parse(content) else { return Ok(Verdict::Keep) };
+        let Some((merged, refused)) = hosts.clone().with_harmless(&theirs, &self.rules, added)
+        else {
             return Ok(Verdict::Keep);
         };
-        for setting in refused.iter().filter(|name| !self.rules.settings.format.matches(name)) {
-            self.shared
-                .note(format!("the setting {setting} in {}", self.shared.relative(path).display()));
+        // Git writes these by itself, and does without them.
+        let is_gits_own = |name: &String| {
+            self.rules.settings.format.matches(name)
+                || spot.role == Role::Submodule && name == "core.worktree"
+        };
+        for name in refused.iter().filter(|name| !is_gits_own(name)) {
+            let file = self.shared.relative(path).display();
+            self.shared.note(match theirs.last_value(name) {
+                Some(value) => format!("the setting {name} = {value:.80} in {file}"),
+                None => format!("the removal of {name} from {file}"),
+            });
         }
         Ok(if merged.says_the_same_as(&hosts) {
             Verdict::Keep
