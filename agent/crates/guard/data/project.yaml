@@ -109,14 +109,16 @@ emptied: |
 # These lists of MCP servers keep all but their secret values.
 mcp: |
   .mcp.json
-  mcp.json
+  /mcp.json
+  **/.*/**/mcp.json
 
 # These are secrets if they hold a private key, or in one of the forms above a secret value.
 suspects: |
   .envrc
   .envrc.*
   .mcp.json
-  mcp.json
+  /mcp.json
+  **/.*/**/mcp.json
   *.asc
   *.pem
 

@@ -1,5 +1,6 @@
 //! Takes the secrets out of a list of MCP servers, where people keep their tokens as JSON.
 
+use jsonc_parser::{CollectOptions, CommentCollectionStrategy::Separate, parse_to_ast};
 use keyfence_sandbox::Placeholders;
 use serde_json::Value;
 
@@ -12,12 +13,18 @@ const LONGEST_LABELLED: usize = 512;
 
 /// The file as a sandbox sees it, or none if it holds no secret. What is not JSON may hold anything.
 pub fn redact(plain: &Plain, text: &str, placeholders: &Placeholders) -> Option<String> {
-    let Ok(real) = text.trim_start_matches('\u{feff}').parse::<Value>() else {
-        return (!text.trim().is_empty()).then(|| "{}\n".to_owned());
+    let (text, wanted) =
+        (text.trim_start_matches('\u{feff}'), CollectOptions { comments: Separate, tokens: false });
+    let Ok(parsed) = parse_to_ast(text, &wanted, &Default::default()) else {
+        return Some("{}\n".to_owned());
     };
+    let (redactor, real) =
+        (Redactor { plain, placeholders }, parsed.value.map_or(Value::Null, Value::from));
     let mut shown = real.clone();
-    Redactor { plain, placeholders }.visit("", &mut shown);
-    (shown != real).then(|| format!("{shown:#}\n"))
+    redactor.visit("", &mut shown);
+    let mut comments = parsed.comments.iter().flatten().flat_map(|(_, run)| run.iter());
+    let has_secret = shown != real || comments.any(|comment| redactor.is_suspect(comment.text()));
+    has_secret.then(|| format!("{shown:#}\n"))
 }
 
 struct Redactor<'a> {
@@ -49,28 +56,11 @@ impl Redactor<'_> {
     }
 
     fn shown(&self, name: &str, text: &str) -> String {
-        // Such as `--token=…`, `Authorization: …` and `Bearer …`.
-        let is_label =
-            |label: &str| label.chars().all(|c| c.is_ascii_alphabetic() || "-_".contains(c));
-        let labelled = ["=", ": ", " "].into_iter().find_map(|mark| {
-            let (label, rest) = text.split_once(mark).filter(|(label, _)| is_label(label))?;
-            Some((label, mark, rest))
-        });
-        if let Some((label, mark, rest)) = labelled.filter(|_| text.len() <= LONGEST_LABELLED) {
-            let is_scheme = ["Basic", "Bearer", "Token"].contains(&label);
-            if is_scheme || !self.plain.sounds_secret(name) {
-                let name = if is_scheme { "token" } else { label };
-                return format!("{label}{mark}{}", self.shown(name, rest));
-            }
+        let is_secret = self.plain.sounds_secret(name);
+        if let Some((lead, label, rest)) = labelled(text, is_secret) {
+            return format!("{lead}{}", self.shown(label, rest));
         }
-        let is_reference = text.starts_with("${") && text.ends_with('}') && !text.contains(":-");
-        let is_random = |word: &str| {
-            let is_mixed = word.contains(|c: char| c.is_ascii_digit() || c.is_ascii_uppercase());
-            word.len() >= TOKEN_LENGTH && is_mixed && !is_words(word)
-        };
-        let mut words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-".contains(c));
-        let has_login = text.contains("://") && text.contains(['@', '?']);
-        if is_reference || !(self.plain.sounds_secret(name) || has_login || words.any(is_random)) {
+        if is_reference(text) || !(is_secret || self.is_suspect(text)) {
             return text.to_owned();
         }
         match self.plain.shown(name, text) {
@@ -79,6 +69,54 @@ impl Redactor<'_> {
             }
             shown => shown,
         }
+    }
+
+    /// Whether it has something random in it, a login, or a value under a secret's name.
+    fn is_suspect(&self, text: &str) -> bool {
+        let sets_secret = |mark: &str| {
+            text.split(mark).zip(text.split(mark).skip(1)).any(|(before, after)| {
+                let name = before.rsplit(|c| !is_of_name(c)).next().unwrap_or(before);
+                let value = after.trim_start_matches([' ', '"', '\'']);
+                let is_named = mark != " " || name.starts_with("--");
+                is_named && self.plain.sounds_secret(name) && !value.starts_with('$')
+            })
+        };
+        let mut hosts = text.split("://").skip(1).filter_map(|rest| rest.split('/').next());
+        text.split(|c| !is_of_name(c)).any(is_random)
+            || hosts.any(|host| host.contains('@') && !host.starts_with("git@"))
+            || ["=", "\":", " "].into_iter().any(sets_secret)
+    }
+}
+
+/// Splits such as `--token=…`, `Authorization: …` and `Bearer …` into all before the value, the name that
+/// the value goes by, and the value.
+fn labelled(text: &str, is_secret: bool) -> Option<(&str, &str, &str)> {
+    let (label, rest) = text.split_at(text.find(|c| !is_of_name(c))?);
+    let (name, value) = match label {
+        _ if text.len() > LONGEST_LABELLED || is_random(label) => return None,
+        "Basic" | "Bearer" => ("token", rest.strip_prefix(' ')?),
+        _ if is_secret => return None,
+        _ => (label, rest.strip_prefix('=').or(rest.strip_prefix(": "))?),
+    };
+    Some((text.strip_suffix(value)?, name, value))
+}
+
+fn is_of_name(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "_-".contains(c)
+}
+
+fn is_random(word: &str) -> bool {
+    let is_mixed = word.contains(|c: char| c.is_ascii_digit() || c.is_ascii_uppercase());
+    word.len() >= TOKEN_LENGTH && is_mixed && !is_words(word)
+}
+
+/// Such as `$KEY`, `${KEY:-}` and `${input:key}`.
+fn is_reference(text: &str) -> bool {
+    match text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
+        Some(inner) => !inner.trim_end_matches(":-").contains(":-"),
+        None => text
+            .strip_prefix('$')
+            .is_some_and(|name| name.chars().all(|c| c.is_ascii_uppercase() || c == '_')),
     }
 }
 
@@ -101,7 +139,9 @@ mod tests {
             "files": {"command": "npx", "args": ["-y", "@modelcontextprotocol/server-filesystem", "/srv/my app"]},
             "auth0": {"command": "uvx", "args": ["mcp-server-fetch==2025.1.17", "--no-auth", "--port", "80"]},
             "forge": {"url": "https://api.example.com/mcp/", "headers": {"Authorization": "Bearer ${input:token}"}},
-            "local": {"env": {"API_KEY": "${API_KEY}", "LOG_LEVEL": "debug", "ROOT": "./docs"}},
+            "local": {"env": {"API_KEY": "${API_KEY}", "LOG_LEVEL": "debug", "ROOT": "./docs", "TOKEN": "${TOKEN:-}", "PASS": "$PASS"}},
+            "pinned": {"args": ["--from", "git+https://example.com/org/repo@v1.2", "https://example.com/@org/mcp?toolsets=core"]},
+            "input": {"id": "api-key", "description": "API Key for the search: enter your token here", "password": true},
         }});
         assert_eq!(redacted(&servers), None);
     }
@@ -127,9 +167,27 @@ mod tests {
     }
 
     #[test]
-    fn what_cannot_be_read_is_not_shown() {
-        let shown = |text| redact(&Plain::load().unwrap(), text, &Placeholders::default());
+    fn a_short_password_is_found_by_its_label_within_a_text() {
+        for text in [
+            "NEO4J_PASSWORD=hunter2",
+            "Server=db;User Id=sa;Password=hunter2!",
+            "jdbc:sqlserver://db;password=hunter2",
+            r#"{"password": "hunter2"}"#,
+            "serve --token hunter2",
+            "https://example.com/mcp?api_key=hunter2",
+            "hunter2AbCdEfGhIjKlMnOpQrStUv==",
+        ] {
+            let shown = redacted(&json!({"args": [text]})).unwrap().to_string();
+            assert!(!shown.contains("hunter2"), "{shown}");
+        }
+    }
+
+    #[test]
+    fn comments_count_and_what_cannot_be_read_is_not_shown() {
+        let shown = |text: &str| redact(&Plain::load().unwrap(), text, &Placeholders::default());
         assert_eq!(shown("{\n// \"TOKEN\": \"old\"\n}").as_deref(), Some("{}\n"));
-        assert_eq!(shown("\n"), None);
+        assert_eq!(shown("{\"TOKEN\": \"cut").as_deref(), Some("{}\n"));
+        assert_eq!(shown(&"[".repeat(30_000)).as_deref(), Some("{}\n"));
+        assert_eq!((shown("\n"), shown("{ /* Ask for a key. */ \"a\": [1,], }")), (None, None));
     }
 }

@@ -45,7 +45,11 @@ fn everyday_git_works_inside_and_its_harmless_settings_reach_the_host() {
     // A later run cannot remove its folder, so git must not begin to.
     let remove = agent.run(&[], "git worktree remove --force .trees/one");
     remove.run().failure().stderr_has("remove it outside");
+    start_idle(&agent, &[]);
+    agent.shell("project", "git worktree list").run().success().stdout_has("locked");
     assert_eq!(agent.sh("git -C .trees/one status --short; git worktree remove .trees/one"), "");
+    agent.shell("project", "git worktree add -q .trees/one").run().success();
+    assert_eq!(agent.sh("git worktree list | grep -c locked || true"), "0\n");
 }
 
 #[test]

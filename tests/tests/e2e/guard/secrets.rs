@@ -202,6 +202,11 @@ fn a_list_of_mcp_servers_keeps_all_but_its_secrets() {
         output.stdout_has(r#""API_KEY": "keyfence-hides"#).stdout_has(r#""command": "serve""#);
     output.stdout_has("plain").stderr_has("hiding the secrets in .mcp.json;");
     agent.run(&["--hide", ".cursor/mcp.json"], "cat .cursor/mcp.json").run().failure();
+
+    start_idle(&agent, &[]);
+    agent.shell("project", "cat .cursor/mcp.json").run().success();
+    agent.sh(&format!("mkdir .vscode; cp .mcp.json .vscode/mcp.json; echo 'export KEY={SECRET}' >new; mv new .envrc"));
+    agent.shell("project", "cat .envrc .vscode/mcp.json").run().never_shows(SECRET);
 }
 
 #[test]

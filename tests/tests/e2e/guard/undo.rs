@@ -81,7 +81,8 @@ fn what_no_undo_brings_back_is_named_and_so_is_the_last_run_that_changed_somethi
     agent.ok("changes").stdout_has("changed only ignored files").stdout_has(gone);
     agent.ok("undo --yes").stderr_has(gone).never_shows("keyfence undo");
 
-    agent.run(&[], "echo broken >src/file").run().success().never_shows("ignored");
+    agent.sh("echo x >src/moved.log");
+    agent.run(&[], "mv src lib").run().success().never_shows("ignored");
     agent.run(&[], "git log").run().success();
     agent.ok("undo --yes").stdout_has("nothing to undo").stdout_has("`keyfence undo 2`");
 }

@@ -116,17 +116,28 @@ pub fn lost(surveyor: &Surveyor, snapshot: &Snapshot, later: &Snapshot) -> Vec<P
     let is_package = |path: &PathBuf| {
         path.file_name().is_some_and(|name| surveyor.known.is_package_folder(name))
     };
-    let gone = snapshot.left_out_and_not_in(later).filter(|path| !is_package(path));
+    // Where one of the same name is new, it has probably moved with its folder.
+    let new =
+        later.left_out_and_not_in(snapshot).filter_map(|path| Some(path.file_name()?.to_owned()));
+    let new = BTreeSet::from_iter(new);
+    let has_moved = |path: &PathBuf| {
+        path.file_name().is_some_and(|name| new.contains(name))
+            && path.parent().is_some_and(|folder| later.folder(folder).is_none())
+    };
+    let gone =
+        snapshot.left_out_and_not_in(later).filter(|path| !is_package(path) && !has_moved(path));
     gone.map(|path| surveyor.relative(&path).to_owned()).collect()
 }
 
-/// The new files that a launch will hide for their names.
+/// The new files that a launch will hide, as far as the snapshots name them.
 pub fn new_secrets(surveyor: &Surveyor, snapshot: &Snapshot, later: &Snapshot) -> Vec<PathBuf> {
-    let new = later
-        .left_out_and_not_in(snapshot)
-        .filter(|path| !surveyor.files.is(path, FileType::Directory));
-    let new = new.map(|path| surveyor.relative(&path).to_owned());
-    new.filter(|path| surveyor.known.suspicion(path, false) == Suspicion::Certain).collect()
+    let is_secret = |path: &PathBuf| {
+        later.passed_over.contains(path.as_os_str())
+            || surveyor.known.suspicion(surveyor.relative(path), false) == Suspicion::Certain
+    };
+    let new = later.left_out_and_not_in(snapshot).filter(is_secret);
+    let files = new.filter(|path| !surveyor.files.is(path, FileType::Directory));
+    files.map(|path| surveyor.relative(&path).to_owned()).collect()
 }
 
 /// `HEAD` and each ref of a git folder, with a commit's id or another ref's name.

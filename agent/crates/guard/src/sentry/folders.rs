@@ -109,9 +109,11 @@ impl Folders {
         spot.is_anothers(|folder| self.ours.contains(folder))
     }
 
-    /// Whether it is of a checkout that the project had at launch.
+    /// Whether it is of a checkout that the project had at launch. If the host has removed that, git may be
+    /// making another there, and begins with a lock of its own.
     fn is_pinned(&self, spot: &Spot) -> bool {
         self.shared.guard.checkouts.iter().any(|each| each.own == spot.folder)
+            && self.host().is(&spot.folder.join("gitdir"), FileType::RegularFile)
     }
 
     fn treatment(&self, path: &Path) -> Treatment {
@@ -387,7 +389,10 @@ impl Folders {
         self.host().within(path, |folder, name| mkdirat(folder, name, mode))?;
         let record =
             self.spot(path).filter(|spot| spot.role == Role::Worktree && spot.folder == path);
-        self.ours.extend(record.map(|spot| spot.folder));
+        if let Some(Spot { folder, .. }) = record {
+            self.shadows.remove(&folder.join("locked"));
+            self.ours.insert(folder);
+        }
         Ok(())
     }
 

@@ -133,7 +133,7 @@ impl<'a> Watch<'a> {
             return Ok(true);
         }
         // The sandbox is creating it, or may read it under this name. Under another it learns no more.
-        if found.len() == 0 || self.suspicion(path) != Suspicion::Certain {
+        if found.len() == 0 || !self.is_likely_secret(path, || file.try_clone()) {
             if self.own.len() == MOST_OWN_FILES {
                 self.own.clear();
             }
@@ -156,11 +156,22 @@ impl<'a> Watch<'a> {
             let path = folder.join(name);
             let is_filled =
                 || view.stat(&path).is_ok_and(|stat| kind(&stat).is_file() && stat.st_size > 0);
-            if self.suspicion(&path) == Suspicion::Certain && is_filled() {
+            if self.is_likely_secret(&path, || view.regular(&path)) && is_filled() {
                 self.hide(&path)?;
             }
         }
         Ok(())
+    }
+
+    /// Reads a file only if its name makes that worth it.
+    fn is_likely_secret(&self, path: &Path, open: impl FnOnce() -> io::Result<File>) -> bool {
+        match self.suspicion(path) {
+            Suspicion::Certain => true,
+            Suspicion::Strong => {
+                open().is_ok_and(|file| self.known.confirms(self.shared.relative(path), &file))
+            }
+            Suspicion::Slight | Suspicion::None => false,
+        }
     }
 
     fn suspicion(&self, path: &Path) -> Suspicion {

@@ -28,7 +28,7 @@ use self::{
 use crate::{
     files::{Files, Stamp},
     git::rules::Rules,
-    known::{Known, exactly},
+    known::{Disguise, Known, exactly},
     snapshot::{Digest, Snapshot},
 };
 
@@ -138,10 +138,17 @@ impl Surveyor {
         let mut snapshot = Snapshot { checkouts, autorun, ..std::mem::take(&mut found.snapshot) };
         self.record_git_folders(&mut snapshot)?;
 
+        // The user may have hidden these by name, and then nothing of them may show.
+        let whole =
+            snapshot.secrets.iter().map(|path| self.relative(path.as_ref())).filter(|path| {
+                self.project.lacks_patterns && self.known.disguise(path) == Disguise::Mcp
+            });
+        let whole = whole.filter_map(|path| String::from_utf8(exactly(path)).ok());
+
         let guard = Guard {
             project: self.project.top.clone(),
             secrets: snapshot.secrets.iter().map(PathBuf::from).collect(),
-            patterns: self.project.patterns.clone(),
+            patterns: self.project.patterns.iter().cloned().chain(whole).collect(),
             public: found.public,
             watched: found
                 .watched

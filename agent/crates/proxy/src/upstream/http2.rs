@@ -114,8 +114,9 @@ impl Sender {
         let fail = |error: Error, fate| Box::new(Failure { error, fate });
         let (only_reads, heard) = (only_reads(&request), self.listen.heard());
         // If it goes on a guess, how many others use the connection, besides its pool and its driver.
-        let ahead = Some(Arc::strong_count(health).saturating_sub(3))
-            .filter(|ahead| *ahead > 0 && only_reads && self.limit().is_none());
+        let ahead = Some(Arc::strong_count(health).saturating_sub(3)).filter(|ahead| {
+            *ahead > 0 && only_reads && self.limit().is_none_or(|limit| *ahead >= limit)
+        });
         let mut held_back = ahead.map(|ahead| Box::pin(self.held_back(ahead)));
         let (head, mut body) = request.into_parts();
         body.set_paced(false);
