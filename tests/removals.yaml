@@ -764,6 +764,22 @@
       replacement: 'label.is_empty()'
   tests: [guard::secrets::no_link_copy_or_rename_gets_at_a_secret_or_loses_it]
 
+- name: guard-mcp-lists
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/mcp.rs
+      text: "shown != real ||"
+      replacement: "shown != real && false ||"
+  tests: [guard::secrets::a_list_of_mcp_servers_keeps_all_but_its_secrets]
+
+- name: guard-saved-by-rename
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/guard/src/sentry/watch.rs
+      text: "open().is_ok_and("
+      replacement: "false && open().is_ok_and("
+  tests: [guard::secrets::a_list_of_mcp_servers_keeps_all_but_its_secrets]
+
 - name: guard-remotes
   guarantee: nothing planted runs
   edits:

@@ -8,7 +8,7 @@
 //! | `snapshot` | In the command line | What a walk records |
 //! | `sentry` | Beside a sandbox | Covers the secrets, and stands between git and its folders |
 //! | `git` | In both | Which of git's files are harmless, and the harmless part of the others |
-//! | [`known`], [`dotenv`] | In both | What the data files say of a name, and of a value |
+//! | [`known`], [`dotenv`], `mcp` | In both | What the data files say of a name, and of a value |
 
 mod data;
 pub mod dotenv;
