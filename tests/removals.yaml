@@ -251,8 +251,8 @@
 - name: network-namespace
   guarantee: no way out
   edits:
-    - file: agent/crates/sandbox/src/launch.rs
-      text: "| libc::CLONE_NEWNET"
+    - file: agent/crates/sandbox/src/starter.rs
+      text: "libc::CLONE_NEWNET |"
       replacement: ""
     # The agent would now take every caller for a sandbox.
     - file: agent/crates/daemon/src/api/mod.rs
@@ -438,6 +438,30 @@
       text: "settings.iter().try_for_each(|file| tree.freeze(file))?;"
       replacement: "drop(settings);"
   tests: [containment::host::the_agents_settings_cannot_be_changed_from_a_folder_around_them]
+
+- name: spare-etc-recipe
+  guarantee: privilege
+  edits:
+    - file: agent/crates/sandbox/src/rootfs/spare.rs
+      text: "recipe == *wanted"
+      replacement: "true"
+  tests: [containment::launches::the_next_sandbox_sees_each_change_to_the_hosts_etc]
+
+- name: spare-etc-grants
+  guarantee: privilege
+  edits:
+    - file: agent/crates/sandbox/src/rootfs/spare.rs
+      text: "mounted == usual"
+      replacement: "true"
+  tests: [containment::launches::nothing_that_one_sandbox_asked_for_in_etc_reaches_the_next]
+
+- name: spare-etc-sealed
+  guarantee: privilege
+  edits:
+    - file: agent/crates/sandbox/src/rootfs/tree.rs
+      text: "self.unsealed.drain(earlier..)"
+      replacement: "self.unsealed.drain(earlier..).take(0)"
+  tests: [containment::launches::nothing_that_one_sandbox_asked_for_in_etc_reaches_the_next]
 
 - name: second-names
   guarantee: credential scope

@@ -26,6 +26,12 @@ impl Known {
         Ok(known)
     }
 
+    /// Whether none of these providers has yet to be made.
+    pub fn has_stored(&self, providers: &[String]) -> bool {
+        let is_stored = |name| self.stored.iter().any(|stored| stored.name == name);
+        providers.iter().all(|provider| is_stored(split_level(provider).0))
+    }
+
     pub fn profile(&self, provider: &str) -> Option<&ProfileSummary> {
         let (name, _) = split_level(provider);
         let stored = self.stored.iter().find(|stored| stored.name == name);

@@ -1,29 +1,23 @@
 //! Starts a sandbox's first process, from outside.
 
 use std::{
-    ffi::CStr,
-    fs::File,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
     path::PathBuf,
 };
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Container, Context, Result, Spec, cgroup::Cgroup, channel::Channel, sys};
-
-/// The argument that makes the executable call [`init::main`](crate::init::main).
-pub const INIT_ARGUMENT: &CStr = c"--sandbox-init";
-
-const NAMESPACES: libc::c_int = libc::CLONE_NEWNS
-    | libc::CLONE_NEWPID
-    | libc::CLONE_NEWNET
-    | libc::CLONE_NEWIPC
-    | libc::CLONE_NEWUTS
-    | libc::CLONE_NEWCGROUP;
+pub use crate::starter::INIT_ARGUMENT;
+use crate::{
+    Container, Context, Result, Spec,
+    cgroup::Cgroup,
+    channel::Channel,
+    starter::{Starter, Waiting},
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Orders {
-    /// Build a sandbox and be its first process.
+    /// Build a sandbox and be its first process. The channels of a spare `/etc` come as descriptors.
     Build(Box<Spec>),
     /// Answer questions about the files of a container, whose process comes as a descriptor.
     Accompany(Container),
@@ -70,9 +64,42 @@ pub struct Held<'a> {
     pub anchors: Vec<BorrowedFd<'a>>,
 }
 
-/// Starts a sandbox in `cgroup`. It builds itself while the caller goes on.
+/// Starts sandboxes, and keeps what makes the next start quick.
+#[derive(Default)]
+pub struct Launcher {
+    starter: Option<Starter>,
+    /// A copy of the last sandbox's `/etc` lies unread in this socket's queue.
+    from_last: Option<Channel>,
+}
+
+impl Launcher {
+    /// Starts a sandbox in `cgroup`. It builds itself while the caller goes on.
+    pub fn sandbox(&mut self, spec: Spec, cgroup: &Cgroup, held: Held) -> Result<Launched> {
+        let (from_this, to_next) = pair()?;
+        let from_last = match self.from_last.replace(from_this) {
+            Some(from_last) => from_last,
+            None => pair()?.0,
+        };
+        // It may have been killed while it waited.
+        let first = match self.starter.take().map(|starter| starter.fork(cgroup.as_fd())) {
+            Some(Ok(first)) => first,
+            _ => Starter::new()?.fork(cgroup.as_fd())?,
+        };
+        order(first, &Orders::Build(spec.into()), &[from_last.as_fd(), to_next.as_fd()], held)
+    }
+
+    /// For an idle moment: does what it can of the next launch, once there has been a first.
+    pub fn prepare(&mut self) {
+        if self.from_last.is_some() && self.starter.is_none() {
+            // That launch will try again, and say what is wrong.
+            self.starter = Starter::new().ok();
+        }
+    }
+}
+
+/// Starts a single sandbox.
 pub fn sandbox(spec: Spec, cgroup: &Cgroup, held: Held) -> Result<Launched> {
-    start(&Orders::Build(spec.into()), NAMESPACES, cgroup, None, held)
+    Launcher::default().sandbox(spec, cgroup, held)
 }
 
 /// Starts a process that stands in for a first process beside a container, and ends with it.
@@ -82,27 +109,22 @@ pub fn companion(
     cgroup: &Cgroup,
     held: Held,
 ) -> Result<Launched> {
-    start(&Orders::Accompany(container), 0, cgroup, Some(pidfd), held)
+    order(Waiting::in_cgroup(cgroup.as_fd())?, &Orders::Accompany(container), &[pidfd], held)
 }
 
-fn start<'a>(
+fn order(
+    Waiting { pid, pidfd, channel }: Waiting,
     orders: &Orders,
-    namespaces: libc::c_int,
-    cgroup: &Cgroup,
-    container: Option<BorrowedFd<'a>>,
-    held: Held<'a>,
+    of_orders: &[BorrowedFd],
+    held: Held,
 ) -> Result<Launched> {
-    let (ours, theirs) = Channel::pair().doing("make a socket pair")?;
-    let (kept, to_keep) = Channel::pair().doing("make a socket pair")?;
-    let null = File::options().write(true).open("/dev/null").doing("open /dev/null")?;
-    let arguments = [c"keyfence", INIT_ARGUMENT];
-    let (pid, pidfd) =
-        sys::spawn_self(&arguments, namespaces, cgroup.as_fd(), theirs.as_fd(), null.as_fd())
-            .doing("create the sandbox's namespaces")?;
-    drop(theirs);
-    let fds: Vec<_> =
-        [held.listener, to_keep.as_fd()].into_iter().chain(container).chain(held.anchors).collect();
+    let (kept, to_keep) = pair()?;
+    let fds = [&[held.listener, to_keep.as_fd()], of_orders, &held.anchors].concat();
     // If this fails the process has died, which the outcome's end of file will show.
-    let _ = ours.send_with(orders, &fds);
-    Ok(Launched { pid: pid.as_raw(), pidfd, outcome: ours, slow: SlowToClose(kept) })
+    let _ = channel.send_with(orders, &fds);
+    Ok(Launched { pid, pidfd, outcome: channel, slow: SlowToClose(kept) })
+}
+
+fn pair() -> Result<(Channel, Channel)> {
+    Channel::pair().doing("make a socket pair")
 }

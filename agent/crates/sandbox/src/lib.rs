@@ -19,6 +19,7 @@ pub mod protocol;
 mod rootfs;
 pub mod socket;
 mod spec;
+mod starter;
 pub mod sys;
 pub mod trust;
 pub mod walk;

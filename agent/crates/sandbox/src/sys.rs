@@ -30,50 +30,78 @@ pub fn fork() -> io::Result<Option<Pid>> {
     }
 }
 
+/// The same, but the new process is our parent's child, has new `namespaces` and is born into `cgroup`.
+/// It comes with a pidfd.
+pub(crate) fn fork_sibling(
+    namespaces: libc::c_int,
+    cgroup: BorrowedFd,
+) -> io::Result<Option<(Pid, OwnedFd)>> {
+    check_one_thread()?;
+    // SAFETY: there is one thread.
+    unsafe { clone(namespaces | libc::CLONE_PARENT, Some(cgroup)) }
+}
+
 /// Unsharing the address space does nothing in a single-threaded process and fails in any other.
-pub(crate) fn check_one_thread() -> io::Result<()> {
+fn check_one_thread() -> io::Result<()> {
     Ok(nix::sched::unshare(nix::sched::CloneFlags::CLONE_VM)?)
 }
 
-/// Runs this same executable with `arguments` in new `namespaces`, born into `cgroup`.
+/// A fork with `flags`, none of which may share memory or descriptors.
+///
+/// # Safety
+/// If there are other threads, the child may make only async-signal-safe calls.
+unsafe fn clone(
+    flags: libc::c_int,
+    cgroup: Option<BorrowedFd>,
+) -> io::Result<Option<(Pid, OwnedFd)>> {
+    const CLONE_INTO_CGROUP: u64 = 1 << 33;
+    let mut pidfd: libc::c_int = -1;
+    // SAFETY: all of the struct's fields are integers.
+    let mut clone: libc::clone_args = unsafe { std::mem::zeroed() };
+    clone.flags = (flags | libc::CLONE_PIDFD) as u64;
+    clone.pidfd = &raw mut pidfd as u64;
+    // A sibling has our own.
+    if flags & libc::CLONE_PARENT == 0 {
+        clone.exit_signal = libc::SIGCHLD as u64;
+    }
+    if let Some(cgroup) = cgroup {
+        clone.flags |= CLONE_INTO_CGROUP;
+        clone.cgroup = cgroup.as_raw_fd() as u64;
+    }
+    // SAFETY: `clone` and `pidfd` outlive the call. The parent owns the descriptor that it is given.
+    unsafe {
+        let pid = Errno::result(libc::syscall(libc::SYS_clone3, &clone, size_of_val(&clone)))?;
+        Ok((pid != 0).then(|| (Pid::from_raw(pid as i32), OwnedFd::from_raw_fd(pidfd))))
+    }
+}
+
+/// Runs this same executable with `arguments` in new `namespaces`, born into `cgroup` if there is one.
 /// It gets `input` as standard input, `null` as its other streams, and nothing else of ours.
 pub(crate) fn spawn_self(
     arguments: &[&CStr],
     namespaces: libc::c_int,
-    cgroup: BorrowedFd,
+    cgroup: Option<BorrowedFd>,
     input: BorrowedFd,
     null: BorrowedFd,
 ) -> io::Result<(Pid, OwnedFd)> {
-    const CLONE_INTO_CGROUP: u64 = 1 << 33;
-    // Opened out here, the executable has no path in the new mount namespace, and so is no
-    // process's ancestor as far as a policy can tell.
     let executable = std::fs::File::open("/proc/self/exe")?;
     let argv: Vec<*const c_char> =
         arguments.iter().map(|argument| argument.as_ptr()).chain([ptr::null()]).collect();
     let environment = [ptr::null::<c_char>()];
-    let mut pidfd: libc::c_int = -1;
-    // SAFETY: all of the struct's fields are integers.
-    let mut clone: libc::clone_args = unsafe { std::mem::zeroed() };
-    clone.flags = (namespaces | libc::CLONE_PIDFD) as u64 | CLONE_INTO_CGROUP;
-    clone.pidfd = &raw mut pidfd as u64;
-    clone.exit_signal = libc::SIGCHLD as u64;
-    clone.cgroup = cgroup.as_raw_fd() as u64;
 
-    // SAFETY: without CLONE_VM this is a fork. The child makes only async-signal-safe calls, on
-    // memory prepared above, and never returns. The parent owns the descriptor that it is given.
+    // SAFETY: the child makes only async-signal-safe calls, on memory prepared above, and never returns.
     unsafe {
-        let pid = Errno::result(libc::syscall(libc::SYS_clone3, &clone, size_of_val(&clone)))?;
-        if pid == 0 {
-            let streams = [input, null, null];
-            let ready = (0..).zip(streams).all(|(to, fd)| libc::dup2(fd.as_raw_fd(), to) == to)
-                && libc::syscall(libc::SYS_close_range, 3, !0_u32, libc::CLOSE_RANGE_CLOEXEC) == 0
-                && libc::setsid() > 0;
-            if ready {
-                libc::fexecve(executable.as_raw_fd(), argv.as_ptr(), environment.as_ptr());
-            }
-            libc::_exit(127);
+        if let Some(child) = clone(namespaces, cgroup)? {
+            return Ok(child);
         }
-        Ok((Pid::from_raw(pid as i32), OwnedFd::from_raw_fd(pidfd)))
+        let streams = [input, null, null];
+        let ready = (0..).zip(streams).all(|(to, fd)| libc::dup2(fd.as_raw_fd(), to) == to)
+            && libc::syscall(libc::SYS_close_range, 3, !0_u32, libc::CLOSE_RANGE_CLOEXEC) == 0
+            && libc::setsid() > 0;
+        if ready {
+            libc::fexecve(executable.as_raw_fd(), argv.as_ptr(), environment.as_ptr());
+        }
+        libc::_exit(127);
     }
 }
 

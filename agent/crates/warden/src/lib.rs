@@ -31,6 +31,10 @@ pub use protocol::{FileAction, Handles, Reply, Request, SandboxId};
 
 use crate::sandboxes::Sandboxes;
 
+/// How long to be idle before preparing the next launch, so as to take no time from this one: after a
+/// sandbox has started, and after one has ended.
+const IDLE_MILLISECONDS: (u16, u16) = (100, 3);
+
 pub struct Settings {
     /// For what ends with the machine: sockets, trust stores and records of running sandboxes.
     pub run: PathBuf,
@@ -67,11 +71,16 @@ impl Warden {
         heeded.thread_block()?;
         let signals =
             SignalFd::with_flags(&heeded, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+        let mut pause = None;
         loop {
             let sources = [worker.as_fd(), signals.as_fd(), self.sandboxes.capture.log()];
             let mut sources = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-            let _ = poll(&mut sources, PollTimeout::NONE);
+            let is_idle = poll(&mut sources, PollTimeout::from(pause)) == Ok(0);
             let [asked, ..] = sources.map(|source| source.any() == Some(true));
+            if is_idle {
+                self.sandboxes.launcher.prepare();
+                pause = None;
+            }
             self.sandboxes.capture.flush_log();
             match signals.read_signal()?.map(|signal| signal.ssi_signo as i32) {
                 Some(nix::libc::SIGCHLD) => reap(worker_pid),
@@ -84,6 +93,11 @@ impl Warden {
             let (request, mut fds) = match worker.receive_with() {
                 Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
                 received => received?,
+            };
+            pause = match request {
+                Request::Launch { .. } => Some(IDLE_MILLISECONDS.0),
+                Request::Remove(_) => Some(IDLE_MILLISECONDS.1),
+                _ => pause,
             };
             let answer = self.answer(request, fds.pop());
             // Before replying, so that a removed sandbox has left no zombie.

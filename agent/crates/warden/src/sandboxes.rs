@@ -17,7 +17,7 @@ use keyfence_sandbox::{
     Container, Context as _, Plan, Spec, User,
     bounds::Bounds,
     cgroup::{Cgroup, Hierarchy, Limits},
-    launch::{self, Held, Launched, SlowToClose},
+    launch::{self, Held, Launched, Launcher, SlowToClose},
     net, socket,
 };
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -60,6 +60,7 @@ pub struct Sandboxes {
     prefix: String,
     running: HashMap<SandboxId, (Cgroup, Record)>,
     slow: HashMap<SandboxId, SlowToClose>,
+    pub launcher: Launcher,
 }
 
 impl Sandboxes {
@@ -67,8 +68,8 @@ impl Sandboxes {
     pub fn adopt(settings: Settings, hierarchy: Hierarchy, capture: Capture) -> Result<Self> {
         let [a, b, c, d, ..] = boring::sha::sha256(settings.run.as_os_str().as_encoded_bytes());
         let prefix = format!("keyfence-{:08x}-", u32::from_be_bytes([a, b, c, d]));
-        let (running, slow) = Default::default();
-        let mut this = Self { settings, capture, hierarchy, prefix, running, slow };
+        let (running, slow, launcher) = Default::default();
+        let mut this = Self { settings, capture, hierarchy, prefix, running, slow, launcher };
 
         let folder = this.settings.run.join("sandboxes");
         fs::create_dir_all(&folder)?;
@@ -144,9 +145,9 @@ impl Sandboxes {
             canary: (Ipv4Addr::LOCALHOST, PROXY_PORT).into(),
             landlock_optional: self.settings.landlock_optional,
         };
-        let spawn = |cgroup: &Cgroup, held: Held| {
+        let spawn = |launcher: &mut Launcher, cgroup: &Cgroup, held: Held| {
             fs::create_dir(&scratch).doing(format_args!("create {}", scratch.display()))?;
-            let launched = launch::sandbox(spec, cgroup, held)?;
+            let launched = launcher.sandbox(spec, cgroup, held)?;
             bounds.admit(launched.pid).map(|()| launched)
         };
         let handles = self.start(id.clone(), (limits, &bounds), door, None, spawn)?;
@@ -170,7 +171,7 @@ impl Sandboxes {
         let theirs = self.hierarchy.of_process(pid)?;
         ensure!(theirs.members() == [pid], "the container does not have a cgroup2 group to itself");
         let unlimited = (Limits::default(), &Bounds::default());
-        self.start(id, unlimited, 0, Some((theirs, &pidfd)), |cgroup, held| {
+        self.start(id, unlimited, 0, Some((theirs, &pidfd)), |_, cgroup, held| {
             launch::companion(container, pidfd.as_fd(), cgroup, held)
         })
     }
@@ -182,7 +183,7 @@ impl Sandboxes {
         (limits, bounds): (Limits, &Bounds),
         door: u32,
         container: Option<(Cgroup, &OwnedFd)>,
-        spawn: impl FnOnce(&Cgroup, Held) -> keyfence_sandbox::Result<Launched>,
+        spawn: impl FnOnce(&mut Launcher, &Cgroup, Held) -> keyfence_sandbox::Result<Launched>,
     ) -> Result<Handles> {
         let cgroup =
             self.hierarchy.create_within(bounds, &format!("{}{id}", self.prefix), limits)?;
@@ -200,7 +201,7 @@ impl Sandboxes {
             let listener = socket::listen(&self.settings.run.join(id.socket()), door, 0, 0o600)?;
             let held =
                 Held { listener: listener.as_fd(), anchors: self.capture.anchors().collect() };
-            let Launched { pid, pidfd, outcome, slow } = spawn(&cgroup, held)?;
+            let Launched { pid, pidfd, outcome, slow } = spawn(&mut self.launcher, &cgroup, held)?;
             self.slow.insert(id.clone(), slow);
             record.pid = pid;
             let sockets = match &container {

@@ -3,6 +3,7 @@
 mod files;
 mod host;
 mod identity;
+mod launches;
 mod network;
 mod privilege;
 mod processes;

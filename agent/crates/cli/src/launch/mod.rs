@@ -43,6 +43,7 @@ use crate::{
     client::{Client, code_of},
     host::{Additions, Exposed, Sharing, homes::short_name, person, terminal},
     keeper,
+    known::Known,
     output::{notice, say},
     provider,
     remotes::Remotes,
@@ -114,9 +115,10 @@ impl Launch {
         let remotes = Remotes::read(self.place.repository.as_ref())?;
         let written = client.exposed()?;
         let exposed = written.clone().and_here();
-        let gather = || self.gather(client, &exposed, || remotes.sort(client, &written));
+        let gather = |known| self.gather(known, &exposed, || remotes.sort(client, &written));
+        let mut known = Known::ask_about(client, &self.options.providers)?;
         if self.manner.dry_run {
-            let added = gather()?.added;
+            let added = gather(known)?.added;
             added.notices.iter().for_each(notice);
             let guard = self
                 .options
@@ -127,9 +129,12 @@ impl Launch {
         self.manner.learn.as_deref().map(learned::check_writable).transpose()?;
         let forwards =
             self.options.publish.iter().copied().map(Forward::bind).collect::<Result<_>>()?;
-        provider::create_missing(client, &self.options.providers)?;
+        if !known.has_stored(&self.options.providers) {
+            provider::create_missing(client, &self.options.providers)?;
+            known = Known::ask_about(client, &self.options.providers)?;
+        }
         remotes.note(client, &written)?;
-        let mut sharing = gather()?;
+        let mut sharing = gather(known)?;
         self.make_home(&exposed)?;
         let (launched, mut guarded) = self.start_guarded(client, &mut sharing.added, &written)?;
         for (path, text) in launched.providers.iter().flat_map(|provider| &provider.files) {

@@ -16,7 +16,6 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, mkdirat, openat2};
 
 use super::{Launch, Part, browser, git_rules};
 use crate::{
-    client::Client,
     host::{
         Additions, Exposed, Remote, Repository, Sharing, agent_files,
         git_settings::{self, Extent},
@@ -53,11 +52,11 @@ impl Launch {
     /// Changes nothing on the host. `remotes` gives the user's own, and the others.
     pub(super) fn gather(
         &self,
-        client: &Client,
+        known: Known,
         exposed: &Exposed,
         remotes: impl FnOnce() -> Result<(Vec<Remote>, Vec<Remote>)>,
     ) -> Result<Sharing> {
-        let (profiles, logins) = self.profiles(client)?;
+        let (profiles, logins) = self.profiles(known);
         let (options, repository) = (&self.options, self.place.repository.as_ref());
         let uses = |key_use| profiles.iter().any(|profile| profile.own_keys == Some(key_use));
         let remotes = (options.pushes() || uses(KeyUse::Ssh)).then(remotes).transpose()?;
@@ -106,12 +105,11 @@ impl Launch {
     }
 
     /// The profiles of the providers to attach, and the login files of all of the user's providers.
-    fn profiles(&self, client: &Client) -> Result<(Vec<ProfileSummary>, Vec<PathBuf>)> {
-        let known = Known::ask_about(client, &self.options.providers)?;
+    fn profiles(&self, known: Known) -> (Vec<ProfileSummary>, Vec<PathBuf>) {
         let profiles =
             self.options.providers.iter().filter_map(|name| known.profile(name).cloned()).collect();
         let credentials = known.stored.into_iter().flat_map(|provider| provider.credentials);
-        Ok((profiles, credentials.filter_map(|credential| credential.source).collect()))
+        (profiles, credentials.filter_map(|credential| credential.source).collect())
     }
 
     /// `git worktree prune` would delete the HEAD and index of each worktree that it cannot see.

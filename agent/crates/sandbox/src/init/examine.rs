@@ -1,6 +1,7 @@
 //! Tells which files the sandbox could have tampered with, and what they hold.
 
 use std::{
+    cell::LazyCell,
     fs::{self, Metadata},
     io::{self, Read},
     os::unix::fs::MetadataExt,
@@ -136,7 +137,7 @@ impl Files {
     pub fn pin(&self, patterns: &[String]) -> Vec<Pin> {
         // Listing the system's read-only trees would be wasted. A user's may hold a file with a second
         // name, and so may anything that is mounted beneath.
-        let mounts = fs::read_to_string("/proc/self/mounts").ok();
+        let mounts = LazyCell::new(|| fs::read_to_string("/proc/self/mounts").ok());
         let enter = |folder: &Path| {
             let is_beneath = |line: &str| {
                 let mount = line.split(' ').nth(1).map(Path::new);

@@ -14,7 +14,7 @@ use std::{
     net::{SocketAddr, TcpStream},
     os::{
         fd::{AsFd, OwnedFd},
-        unix::net::UnixListener,
+        unix::{ffi::OsStrExt, net::UnixListener},
     },
     process::ExitCode,
     time::Duration,
@@ -37,7 +37,9 @@ use crate::{
     channel::Channel,
     confine::{landlock, privilege, seccomp},
     launch::{Orders, Outcome, Ready},
-    rootfs, trust,
+    rootfs::{self, Spare},
+    starter::{self, STARTER_ARGUMENT},
+    trust,
 };
 
 /// Runs in a process that [`launch`](crate::launch) started.
@@ -49,9 +51,13 @@ pub fn main(sentry: Sentry) -> ExitCode {
 }
 
 fn run(sentry: Sentry) -> io::Result<()> {
-    nix::sys::prctl::set_name(c"keyfence-init")?;
     let launcher = Channel::from(io::stdin().as_fd().try_clone_to_owned()?);
     nix::unistd::dup2_stdin(io::stdout())?;
+    let is_starter = std::env::args_os().any(|word| word.as_bytes() == STARTER_ARGUMENT.to_bytes());
+    if is_starter && !starter::serve(&launcher)? {
+        return Ok(());
+    }
+    nix::sys::prctl::set_name(c"keyfence-init")?;
     let (orders, fds) = launcher.receive_with::<Orders>()?;
     let mut fds = fds.into_iter();
     let mut next = || fds.next().ok_or(io::ErrorKind::InvalidInput);
@@ -61,7 +67,8 @@ fn run(sentry: Sentry) -> io::Result<()> {
     let (outcome, container, files) = match orders {
         Orders::Build(spec) => {
             let mounts = File::open("/proc/self/ns/mnt").map(OwnedFd::from);
-            let outcome = build(&spec, sentry, &mut guard);
+            let spare = Spare { from_last: next()?.into(), to_next: next()?.into() };
+            let outcome = build(&spec, spare, sentry, &mut guard);
             let slow = mounts.iter().chain(&guard.events).map(AsFd::as_fd);
             let _ = to_keep.send_with(&(), &Vec::from_iter(slow));
             (outcome, None, Files::default())
@@ -79,7 +86,7 @@ fn run(sentry: Sentry) -> io::Result<()> {
     serve::serve(listener, (&files, network.as_ref()), container, &guard.processes, anchors)
 }
 
-fn build(spec: &Spec, sentry: Sentry, running: &mut Running) -> Outcome {
+fn build(spec: &Spec, spare: Spare, sentry: Sentry, running: &mut Running) -> Outcome {
     if spec.plan.user.uid == 0 || spec.plan.user.gid == 0 || spec.plan.user.groups.contains(&0) {
         return Err(Error::new("a sandbox never runs as user or group 0"));
     }
@@ -87,7 +94,7 @@ fn build(spec: &Spec, sentry: Sentry, running: &mut Running) -> Outcome {
     umask(Mode::from_bits_truncate(0o022));
     sethostname(&spec.plan.hostname).doing("set the host name")?;
     let fuse = spec.plan.guard.as_ref().map(guard::open_fuse).transpose()?.flatten();
-    let rootfs::Root { rules, mut ready } = rootfs::build(spec)?;
+    let rootfs::Root { rules, mut ready } = rootfs::build(spec, spare)?;
     if let Some(guard) = &spec.plan.guard {
         *running = guard::start(guard, &spec.plan, fuse, sentry)?;
     }

@@ -1,4 +1,4 @@
-//! The first process's loop, and the dispatch of each request in a process of its own.
+//! The first process's loop, and the dispatch of each request, as a rule in a process of its own.
 
 use std::{
     io::{self, PipeWriter, Read, Write},
@@ -30,6 +30,8 @@ use crate::{
 
 /// A sandbox whose creator died before starting its command ends after this long.
 const WAIT_FOR_COMMAND: Duration = Duration::from_secs(60);
+/// How long a new connection's request is waited for, before a child is left to wait.
+const REQUEST_MILLISECONDS: u16 = 20;
 
 /// The sandbox's files and, for a container that has one, its own network.
 type View<'a> = (&'a Files, Option<&'a Network>);
@@ -49,6 +51,8 @@ pub fn serve(
     // The process that runs the main command writes its id here.
     let (mut claims, claim) = io::pipe()?;
     let mut main = None;
+    // Until something has run, nothing in the sandbox can hold us up, and a launch is spared three forks.
+    let mut is_untouched = container.is_none();
     let started = Instant::now();
 
     loop {
@@ -85,10 +89,21 @@ pub fn serve(
                     std::thread::sleep(Duration::from_millis(50));
                     continue;
                 };
+                let channel = Channel::from(connection);
+                let asked = match (is_untouched && speaks(&channel)).then(|| channel.receive_with())
+                {
+                    Some(Ok(asked)) if prepares(&asked.0) => {
+                        let _ = answer(&channel, asked, view, None);
+                        continue;
+                    }
+                    asked => asked,
+                };
+                is_untouched = false;
                 if let Ok(None) = sys::fork() {
                     let claim = container.is_none().then_some(claim);
                     drop((listener, anchors, container));
-                    return answer(&connection.into(), view, claim);
+                    let asked = asked.unwrap_or_else(|| channel.receive_with())?;
+                    return answer(&channel, asked, view, claim);
                 }
             }
             Some(_) => return Ok(()),
@@ -96,9 +111,23 @@ pub fn serve(
     }
 }
 
+fn speaks(channel: &Channel) -> bool {
+    poll(&mut [PollFd::new(channel.as_fd(), PollFlags::POLLIN)], REQUEST_MILLISECONDS) == Ok(1)
+}
+
+/// Whether it is among those that a launch makes before its command.
+fn prepares(request: &Request) -> bool {
+    use Request::{Examine, Find, Furnish, Listen, Pin};
+    matches!(request, Examine(_) | Find(_) | Furnish(_) | Listen(_) | Pin(_))
+}
+
 /// `claim` is absent beside a container, whose commands are its runtime's business.
-fn answer(channel: &Channel, (files, network): View, claim: Option<PipeWriter>) -> io::Result<()> {
-    let (request, mut fds) = channel.receive_with()?;
+fn answer(
+    channel: &Channel,
+    (request, mut fds): (Request, Vec<OwnedFd>),
+    (files, network): View,
+    claim: Option<PipeWriter>,
+) -> io::Result<()> {
     let mut pipe = || fds.pop().ok_or_else(|| Error::new("the request carries no pipe"));
     let only_looks = matches!(
         request,

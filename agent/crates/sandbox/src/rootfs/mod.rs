@@ -5,7 +5,7 @@
 mod etc;
 mod grants;
 mod programs;
-mod repeats;
+mod spare;
 mod tree;
 
 use std::{
@@ -17,10 +17,12 @@ use rustix::mount::{MountPropagationFlags, mount_change};
 
 pub use self::{
     etc::RESOLV_CONF,
+    spare::Spare,
     tree::{bind, locate},
 };
 use self::{
     grants::Grants,
+    spare::ETC,
     tree::{Detached, Tree},
 };
 use crate::{Access, Context, Result, Spec, launch::Ready, trust, walk::walk};
@@ -60,7 +62,7 @@ pub struct Root {
 }
 
 /// Replaces this process's root. It must be root, in new mount and PID namespaces.
-pub fn build(spec: &Spec) -> Result<Root> {
+pub fn build(spec: &Spec, spare: Spare) -> Result<Root> {
     mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
         .doing("detach from the host's mounts")?;
 
@@ -106,14 +108,16 @@ pub fn build(spec: &Spec) -> Result<Root> {
     for (path, target) in links.into_iter().chain(device_links) {
         tree.link(&path, &target)?;
     }
+    let mut covered = Vec::new();
     for (path, identity) in hidden {
         if path.metadata().is_ok_and(|seen| (seen.dev(), seen.ino()) == identity) {
             tree.anchor(&path)?;
             tree.hide(&path)?;
+            covered.push(path);
         }
     }
     settings.iter().try_for_each(|file| tree.freeze(file))?;
-    let replaced = replace_files(&mut tree, &files, &spec.plan.omitted)?;
+    let replaced = replace_files(&mut tree, &files, &spec.plan.omitted, (spare, &covered))?;
     rules.extend(replaced.into_iter().map(|path| (path, Access::Read)));
     for (path, place) in spec.plan.redirected.iter().filter(|(path, _)| path.is_absolute()) {
         // It fails only within a granted folder, which then shows what the host has.
@@ -131,6 +135,7 @@ fn replace_files(
     tree: &mut Tree,
     files: &[(&str, String)],
     omitted: &[PathBuf],
+    (spare, hidden): (Spare, &[PathBuf]),
 ) -> Result<Vec<PathBuf>> {
     // Every TLS library looks at the first, so it is made even where `/etc` is not granted.
     let stores = trust::SYSTEM_STORES.into_iter().enumerate();
@@ -138,8 +143,14 @@ fn replace_files(
     let stores = Vec::from_iter(stores.map(|(_, store)| store));
 
     let ours = files.iter().map(|(path, _)| path).chain(stores.iter().map(|(path, _)| path));
-    let paths = ours.map(Path::new).chain(omitted.iter().map(PathBuf::as_path));
-    tree.vacate(Vec::from_iter(paths.filter_map(|path| Some(walk(path).ok()?.real))))?;
+    let real = |path: &Path| Some(walk(path).ok()?.real);
+    let (in_etc, mut unwanted): (Vec<_>, Vec<_>) =
+        ours.map(Path::new).filter_map(real).partition(|path| path.starts_with(ETC));
+    unwanted.extend(omitted.iter().map(PathBuf::as_path).filter_map(real));
+    if unwanted.iter().any(|path| path.starts_with(ETC)) || !spare.blank(tree, &in_etc, hidden)? {
+        unwanted.extend(in_etc);
+    }
+    tree.vacate(unwanted)?;
 
     let mut replaced = Vec::new();
     for (path, content) in files {

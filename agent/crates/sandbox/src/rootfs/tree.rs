@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    ffi::CString,
+    ffi::{CString, OsStr},
     fs::{self, File, Permissions},
     io,
     os::{
@@ -14,16 +14,16 @@ use std::{
 
 use rustix::{
     fs::{
-        AtFlags, CWD, Mode, OFlags, ResolveFlags, StatVfsMountFlags, StatxFlags, openat2, statvfs,
-        statx,
+        AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, StatVfsMountFlags, StatxFlags, mkdirat,
+        mknodat, openat2, readlinkat, statvfs, statx, symlinkat,
     },
+    io::Errno,
     mount::{
         MountFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags, mount, move_mount, open_tree,
         unmount,
     },
 };
 
-use super::repeats::Repeats;
 use crate::{
     Access, Context, Result, sys,
     walk::{is_mount_point, walk},
@@ -95,6 +95,15 @@ impl Detached {
         sys::restrict_mount(mount.as_fd(), flags, true)?;
         Ok(Self { mount, is_folder: kind.is_dir(), access })
     }
+
+    /// The mounts of a read-only folder as they are, for [`of_copy`](Self::of_copy) in another process.
+    pub fn copy(folder: &Path) -> io::Result<OwnedFd> {
+        Ok(open_tree(CWD, folder, CLONE)?)
+    }
+
+    pub fn of_copy(mount: OwnedFd) -> Self {
+        Self { mount, is_folder: true, access: Access::Read }
+    }
 }
 
 /// The new root, while it is being filled.
@@ -147,47 +156,52 @@ impl Tree {
         for path in paths.into_iter().filter(|path| path.symlink_metadata().is_ok()) {
             by_folder.entry(path.parent().unwrap_or(&path).to_owned()).or_default().push(path);
         }
-        let mut rest = Vec::new();
-        for (folder, unwanted) in &by_folder {
+        for (folder, unwanted) in by_folder {
             // It may have gone with an outer one.
-            let Ok(located) = locate(folder) else { continue };
-            let is_on_way = |path: &Path| by_folder.keys().any(|inner| inner.starts_with(path));
-            let vacated = if self.check_own(folder).is_ok() {
+            let Ok(located) = locate(&folder) else { continue };
+            let vacated = if self.check_own(&folder).is_ok() {
                 unwanted.iter().try_for_each(|path| remove_mount(path))
-            } else if is_read_only(folder) {
-                self.unfold(located, folder, unwanted, is_on_way).map(|left| rest.push(left))
+            } else if is_read_only(&folder) {
+                self.unfold(&located, &folder, &unwanted)
             } else {
                 Ok(())
             };
             vacated.doing(format_args!("make room in {}", folder.display()))?;
         }
-        Repeats::make_all(&rest)
+        Ok(())
     }
 
-    /// Shows only the entries that are needed `now`, and returns the others.
-    fn unfold(
-        &mut self,
-        theirs: File,
-        folder: &Path,
-        unwanted: &[PathBuf],
-        now: impl Fn(&Path) -> bool,
-    ) -> io::Result<Repeats> {
-        let (mut first, mut later) = (Vec::new(), Vec::new());
-        for entry in fs::read_dir(folder)? {
-            let entry = entry?;
-            if !unwanted.contains(&entry.path()) {
-                let list = if now(&entry.path()) { &mut first } else { &mut later };
-                list.push((entry.file_name(), entry.file_type()?));
-            }
+    /// Vacates these real paths, puts empty files there to mount on, and lets nothing more be added to
+    /// their folders.
+    pub fn blank(&mut self, paths: &[PathBuf]) -> Result<()> {
+        let earlier = self.unsealed.len();
+        self.vacate(paths.iter().cloned())?;
+        for path in paths {
+            // A host's folder that lacks the file is left alone.
+            let _ = self.make_room(path, false);
         }
+        self.unsealed.drain(earlier..).try_for_each(seal).doing("make a folder read-only")
+    }
+
+    fn unfold(&mut self, theirs: &File, folder: &Path, unwanted: &[PathBuf]) -> io::Result<()> {
+        let entries = fs::read_dir(folder)?;
         let old = theirs.metadata()?;
         let options = format!("mode={:o},uid={},gid={}", old.mode() & 0o777, old.uid(), old.gid());
         let flags = MountFlags::NOSUID | MountFlags::NODEV;
         mount("tmpfs", folder, "tmpfs", flags, &*CString::new(options)?)?;
         let ours = self.claim(folder)?;
-        self.unsealed.push(ours.try_clone()?);
-        let repeats = Repeats { folder: folder.to_owned(), theirs, ours, entries: first };
-        repeats.make().map(|()| Repeats { entries: later, ..repeats })
+        for entry in entries {
+            let entry = entry?;
+            if !unwanted.contains(&entry.path()) {
+                match repeat(theirs, &ours, &entry.file_name(), entry.file_type()?) {
+                    // The host has removed it meanwhile.
+                    Err(Errno::NOENT) => {}
+                    repeated => repeated?,
+                }
+            }
+        }
+        self.unsealed.push(ours);
+        Ok(())
     }
 
     /// Keeps the sandbox from putting something else at a real path, by making a mount point of each
@@ -271,9 +285,7 @@ impl Tree {
 
     /// Makes the root itself read-only, and the folders that stand in for read-only ones.
     pub fn seal(self) -> Result<()> {
-        let seal =
-            |mount: &File| sys::restrict_mount(mount.as_fd(), libc::MOUNT_ATTR_RDONLY, false);
-        self.unsealed.iter().try_for_each(seal).doing("make the root read-only")
+        self.unsealed.into_iter().try_for_each(seal).doing("make the root read-only")
     }
 
     /// Makes sure that there is something at `path` to mount on.
@@ -297,6 +309,23 @@ impl Tree {
 
 fn attach(mount: BorrowedFd, path: &Path) -> io::Result<()> {
     Ok(move_mount(mount, "", locate(path)?, "", BY_DESCRIPTOR)?)
+}
+
+/// Shows an entry of one folder in another. A mount keeps the flags of the one that it is copied from.
+fn repeat(from: &File, to: &File, name: &OsStr, kind: fs::FileType) -> rustix::io::Result<()> {
+    if kind.is_symlink() {
+        return symlinkat(readlinkat(from, name, Vec::new())?, to, name);
+    }
+    let mount = open_tree(from, name, CLONE | OpenTreeFlags::AT_SYMLINK_NOFOLLOW)?;
+    match kind.is_dir() {
+        true => mkdirat(to, name, Mode::empty())?,
+        false => mknodat(to, name, FileType::RegularFile, Mode::empty(), 0)?,
+    }
+    move_mount(mount, "", to, name, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)
+}
+
+fn seal(mount: File) -> io::Result<()> {
+    sys::restrict_mount(mount.as_fd(), libc::MOUNT_ATTR_RDONLY, false)
 }
 
 fn remove_mount(path: &Path) -> io::Result<()> {

@@ -1,0 +1,125 @@
+//! What one launch leaves for the next carries nothing from one sandbox to another, and never grows stale.
+
+use std::fs;
+
+use keyfence_tests::{Agent, Command, eventually, requires};
+use nix::{
+    sys::signal::{SIGKILL, kill},
+    unistd::Pid,
+};
+use serde_json::json;
+
+use crate::support::*;
+
+/// Runs `test` with a copy of `/etc` that has the folder `app`, in which anyone may write.
+fn with_private_etc(test: impl FnOnce(&Agent) + Send) {
+    with_private_mounts(|| {
+        let scratch = Agent::builder().prepare();
+        let copy =
+            "cp -a /etc $0/etc; cd $0/etc; mkdir -p ssl/certs; mkdir -m 777 app; echo old >setting
+            touch hosts ssl/certs/ca-certificates.crt; mount --bind $0/etc /etc";
+        Command::new("sh").args(["-ec", copy]).arg(scratch.folder()).run().success();
+        test(&Agent::start());
+    });
+}
+
+fn inside(agent: &Agent, options: &[&str], script: &str) -> String {
+    agent.sandbox(options.iter().copied(), ["sh", "-ec", script]).run().success().stdout
+}
+
+/// Returns once a launch has taken over the last one's `/etc`, and so has left it for the next.
+fn wait_for_reuse(agent: &Agent) {
+    let mut last = String::new();
+    eventually("two sandboxes have the same /etc", || {
+        let earlier = std::mem::replace(&mut last, inside(agent, &[], "stat -c '%d %y' /etc"));
+        earlier == last
+    });
+}
+
+#[test]
+fn the_next_sandbox_sees_each_change_to_the_hosts_etc() {
+    requires!(root);
+    with_private_etc(|agent| {
+        for (change, look, expected) in [
+            ("echo new >staged; mv staged setting", "cat /etc/setting", "new\n"),
+            ("ln -s target ssl/certs/added.0", "readlink /etc/ssl/certs/added.0", "target\n"),
+            ("mount -t tmpfs tmpfs app; touch app/mounted", "ls /etc/app", "mounted\n"),
+        ] {
+            wait_for_reuse(agent);
+            Command::new("sh").args(["-ec", change]).current_dir("/etc").run().success();
+            assert_eq!(inside(agent, &[], look), expected, "{change}");
+        }
+    });
+}
+
+#[test]
+fn nothing_that_one_sandbox_asked_for_in_etc_reaches_the_next() {
+    requires!(root, "curl");
+    with_private_etc(|agent| {
+        let look = "grep -o 'localhost .*' /etc/hosts; cat /etc/setting
+            if touch /etc/app/file 2>/dev/null; then echo writable; fi; if test -L /etc/planted; then echo planted; fi";
+        let usual = |name: &str| {
+            assert_eq!(inside(agent, &["--name", name], look), format!("localhost {name}\nold\n"));
+        };
+        wait_for_reuse(agent);
+        assert!(inside(agent, &["--write", "/etc/app"], look).ends_with("writable\n"));
+        usual("after-a-grant");
+
+        for (name, wish) in [
+            ("omitted", json!(["/etc/setting"])),
+            ("redirected", json!([["/etc/planted", "file"]])),
+        ] {
+            wait_for_reuse(agent);
+            let new = json!({"access": {"name": name}, "workdir": agent.workdir(), name: wish});
+            Command::new(CURL)
+                .args(["-fsS", "http://keyfence/v1/sandboxes", "-d", &new.to_string()])
+                .arg("--unix-socket")
+                .arg(agent.home().join("run/agent.sock"))
+                .run()
+                .success();
+            let has_setting = agent.exec(name, ["cat", "/etc/setting"]).run().status.success();
+            assert_eq!(has_setting, name != "omitted");
+            usual(&format!("after-{name}"));
+        }
+    });
+}
+
+#[test]
+fn a_starter_serves_one_sandbox_is_replaced_if_it_dies_and_ends_with_the_agent() {
+    requires!(root);
+    let mut agent = Agent::start();
+    let is_starter = |pid: &i32, parent: u32| {
+        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+        stat.contains(&format!("(keyfence-start) S {parent} "))
+    };
+    let next_starter = |agent: &Agent| {
+        let mut found = None;
+        eventually("a starter waits", || {
+            let all = fs::read_dir("/proc").unwrap().flatten();
+            let mut pids = all.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+            found = pids.find(|pid| is_starter(pid, agent.pid()));
+            found.is_some()
+        });
+        found.unwrap()
+    };
+    let namespaces =
+        |pid: &str| format!("for kind in net ipc uts; do readlink /proc/{pid}/ns/$kind; done");
+
+    agent.idle_sandbox("first", &[]);
+    let starter = next_starter(&agent);
+    let prepared = Command::new("sh").args(["-ec", &namespaces(&starter.to_string())]);
+    let prepared = prepared.run().success().stdout;
+    agent.idle_sandbox("second", &[]);
+    assert_eq!(agent.shell("second", &namespaces("self")).run().stdout, prepared);
+    let first = agent.shell("first", &namespaces("self")).run().success().stdout;
+    assert!(first.lines().all(|namespace| !prepared.contains(namespace)), "{first}");
+
+    kill(Pid::from_raw(next_starter(&agent)), SIGKILL).unwrap();
+    assert_eq!(inside(&agent, &[], "echo started"), "started\n");
+
+    let last = next_starter(&agent);
+    agent.kill();
+    eventually("the starter has ended", || {
+        fs::read_to_string(format!("/proc/{last}/stat")).map_or(true, |stat| stat.contains(") Z "))
+    });
+}
