@@ -23,6 +23,7 @@ mod io;
 mod keeper;
 mod lease;
 mod limits;
+mod linger;
 mod lookup;
 pub mod meter;
 mod proxy;

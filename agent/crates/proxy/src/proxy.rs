@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::{
     authority::Authority,
     limits::Limits,
+    linger::Latest,
     threads::Threads,
     upstream::{Dialer, Outbound, OwnCalls},
 };
@@ -14,6 +15,7 @@ pub struct Proxy {
     pub(crate) dialer: Dialer,
     pub(crate) limits: Limits,
     pub(crate) threads: Threads,
+    pub(crate) latest: Latest,
 }
 
 impl Proxy {
@@ -23,8 +25,8 @@ impl Proxy {
         outbound: Outbound,
         limits: Limits,
     ) -> std::io::Result<Arc<Self>> {
-        let dialer = Dialer::new(outbound)?;
-        Ok(Arc::new(Self { authority, dialer, limits, threads: Threads::start()? }))
+        let (dialer, threads) = (Dialer::new(outbound)?, Threads::start()?);
+        Ok(Arc::new(Self { authority, dialer, limits, threads, latest: Latest::default() }))
     }
 
     /// A client for the agent's own requests, under the same settings and address checks.

@@ -17,14 +17,16 @@ use crate::{
     body::Inbound,
     io::Stream,
     limits::{HEAD_BYTES, HEADERS},
+    linger::Linger,
 };
 
 pub async fn serve(session: &Session, stream: Stream) -> hyper::Result<()> {
     let progress = Arc::<Progress>::default();
     let stream = Watched::new(Departure::new(stream, progress.clone()), session.ambiguous.clone());
-    let progress = &*progress;
+    let (progress, linger) = (&*progress, &Linger::default());
     let service = service_fn(|request: Request<Incoming>| async move {
         progress.begin(request.version());
+        linger.note_request(&session.flow.gate.proxy.latest);
         let response = answer(session, request.map(Inbound::Http1)).await;
         progress.respond();
         Ok::<_, Infallible>(response)
