@@ -22,7 +22,7 @@ fn everyday_git_works_inside_and_its_harmless_settings_reach_the_host() {
         git clone -q . /tmp/copy; git gc -q --prune=now; git fsck; git switch -q main; commit four a
         ! git rebase -q main renamed";
     let output = agent.run(&["--write", "../remote"], day).run().success().stderr_has("hook ran");
-    let kept = output.stderr.split_once("if you want them:\n").unwrap().1;
+    let kept = output.stderr.split_once("did not reach it:\n").unwrap().1;
     assert_eq!(kept, "  the setting alias.st = status in .git/config\n");
 
     let settings = agent

@@ -22,8 +22,8 @@ pub fn add(
     let is_wanted = |remote: &&Remote| options.pushes() || remote.is_ssh();
     added.notices.extend(others.iter().filter(is_wanted).map(|remote| {
         format!(
-            "the remote {remote} is left out, since a sandbox could have added it; if it is yours, \
-             run `keyfence trust --remotes`"
+            "the remote {remote} is left out of the git rules, since a sandbox could have added it; if it is \
+             yours, run `keyfence trust --remotes`"
         )
     }));
     if options.pushes() && own.is_empty() && others.is_empty() {

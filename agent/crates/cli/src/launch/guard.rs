@@ -271,7 +271,7 @@ impl Guarded {
         }
         if !notes.is_empty() {
             notice(format_args!(
-                "your repository takes only what is known to be harmless, so these stayed in the sandbox; set them yourself if you want them:\n{}",
+                "your repository takes only what is known to be harmless, so these did not reach it:\n{}",
                 String::from_utf8_lossy(&notes)
             ));
         }

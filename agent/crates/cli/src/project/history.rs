@@ -264,7 +264,10 @@ impl Undo {
         let undone = past.with(|history| {
             let undo = history.undo(&run)?;
             if !undo.changes.uncovered.is_empty() {
-                notice(format_args!("no snapshot covers {}", some_of(&undo.changes.uncovered)));
+                let paths = some_of(&undo.changes.uncovered);
+                notice(format_args!(
+                    "no snapshot covers {paths}: an undo leaves new secrets, package folders and what is too large as they are"
+                ));
             }
             if !undo.changes.lost.is_empty() {
                 notice(render::lost(&undo.changes));
@@ -334,7 +337,10 @@ impl Accept {
             say!("Nothing is set aside.");
             return Ok(());
         }
-        let heading = if self.discard { "To throw away:" } else { "To put into the project:" };
+        let heading = match self.discard {
+            true => "To throw away, which leaves your files as they are:",
+            false => "To put into the project:",
+        };
         show(&[vec![heading.to_owned()], with_diffs(&mut past, &files)?].concat());
         agree(
             self.yes,

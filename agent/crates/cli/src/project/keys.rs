@@ -35,7 +35,7 @@ pub fn offer(client: &Client, place: &Place, yes: bool) -> Result<Vec<(String, S
     // The key is the project's, and a coding agent has its user's.
     kinds.retain(|kind| kind.agent.is_none());
 
-    let mut providers = Vec::new();
+    let (mut providers, mut could_not_ask) = (Vec::new(), false);
     for kind in kinds {
         let profile = provider::profile(client, &kind.id)?;
         let Some((inputs, source)) = take(&profile, &mut keys) else { continue };
@@ -56,7 +56,7 @@ pub fn offer(client: &Client, place: &Place, yes: bool) -> Result<Vec<(String, S
             "{source} can become the provider '{name}', which a sandbox uses without holding the key"
         ));
         if !yes && !is_interactive() {
-            notice("`keyfence init` makes it on a terminal, or with --yes");
+            could_not_ask = true;
         } else if yes || confirm("Make that provider?", true)? {
             match provider::create_even_unverified(client, &name, &kind.id, &inputs) {
                 Ok(_) => {
@@ -66,6 +66,9 @@ pub fn offer(client: &Client, place: &Place, yes: bool) -> Result<Vec<(String, S
                 Err(error) => notice(format_args!("'{name}' was not made: {error:#}")),
             }
         }
+    }
+    if could_not_ask {
+        notice("`keyfence init` makes such providers on a terminal, or with --yes");
     }
     Ok(providers)
 }
