@@ -3,7 +3,8 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::Stdio;
-use std::time::Instant;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use keyfence_tests::{Agent, Command};
@@ -25,6 +26,8 @@ const DEVELOPERS_HOME: &str = "git init -q; git config --global user.name Dev; g
         .pyenv/libexec .nvm/versions/node/v20/bin; do
         mkdir -p $folder; for number in $(seq 20); do cp /bin/true $folder/tool$number; done
     done";
+/// Before each start, or what the last one left to be tidied up would count against the next.
+const PAUSE: Duration = Duration::from_millis(50);
 const EXECS_IN_A_ROUND: usize = 60;
 /// Not timed: the kernel is still tidying up after the agent's start or death.
 const WARM_UP_EXECS: usize = 20;
@@ -35,10 +38,16 @@ pub fn start(effort: Effort) -> Result<Vec<Row>> {
         ("bubblewrap", Command::new("bwrap").args(BUBBLEWRAP.split(' '))),
         (KEYFENCE, stage.agent.sandbox(["--provider", PROVIDER], ["true"])),
     ];
-    let series = interleave(effort.pick(21, 51), &commands, time_command)?;
+    let series = interleave(effort.pick(21, 101), &commands, time_after_pause)?;
     let create = Row::new("Sandbox start", "ms", series).against("bubblewrap").target(AtMost(2.0));
+    let in_a_row = (0..effort.pick(21, 101)).map(|_| time_command(&commands[1].1));
+    let in_a_row = in_a_row.collect::<Result<Vec<_>>>()?;
     drop(stage);
-    Ok(vec![create, run(effort)?])
+    Ok(vec![
+        create,
+        Row::alone("Sandbox start, with no pause between", "ms", in_a_row),
+        run(effort)?,
+    ])
 }
 
 /// As a developer, in a repository, with git settings and toolchains in their home.
@@ -53,7 +62,7 @@ fn run(effort: Effort) -> Result<Row> {
         ("bubblewrap", agent.on_host("bwrap").args(BUBBLEWRAP.split(' '))),
         (KEYFENCE, agent.keyfence(["run", "--", "true"]).env("PATH", path)),
     ];
-    let series = interleave(effort.pick(21, 51), &commands, time_command)?;
+    let series = interleave(effort.pick(21, 101), &commands, time_after_pause)?;
     Ok(Row::new("`run -- true` in a project", "ms", series)
         .against("bubblewrap")
         .target(AtMost(5.0)))
@@ -130,6 +139,11 @@ fn on_this_core<T>(work: impl FnOnce() -> T) -> Result<T> {
 
 pub fn milliseconds_since(start: Instant) -> f64 {
     start.elapsed().as_secs_f64() * 1e3
+}
+
+fn time_after_pause(command: &Command) -> Result<f64> {
+    sleep(PAUSE);
+    time_command(command)
 }
 
 /// Not with the rig's `run`, which polls for the end.

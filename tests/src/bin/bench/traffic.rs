@@ -123,7 +123,7 @@ fn race(
     load: impl Fn(&Client) -> Result<f64>,
 ) -> Result<Vec<Series>> {
     interleave(1, clients, Client::probe)?;
-    let series = interleave(effort.rounds(), clients, load)?;
+    let series = interleave(effort.pick(5, 21), clients, load)?;
     stage.check_audit()?;
     Ok(series)
 }
