@@ -668,6 +668,14 @@
       replacement: "Some(self.hosts_config(path)?)"
   tests: [guard::secrets::no_link_copy_or_rename_gets_at_a_secret_or_loses_it]
 
+- name: guard-mistaken-file
+  guarantee: a project's secrets stay out
+  edits:
+    - file: agent/crates/cli/src/project/run.rs
+      text: "file::may_hide(&place.project)"
+      replacement: "false"
+  tests: [guard::secrets::a_mistake_in_the_projects_file_does_not_show_what_it_was_to_hide]
+
 - name: guard-vital
   guarantee: a project's secrets stay out
   edits:

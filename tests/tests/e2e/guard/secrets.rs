@@ -151,6 +151,18 @@ fn the_sandbox_cannot_touch_the_guard_and_ends_without_it() {
 }
 
 #[test]
+fn a_mistake_in_the_projects_file_does_not_show_what_it_was_to_hide() {
+    requires!(root, "git");
+    let agent = developer_with(&format!("echo {SECRET} >data.sqlite"));
+    for mistaken in ["echo 'hide: [data.sqlite' >keyfence.yaml", "mv keyfence.yaml keyfence.yml"] {
+        agent.sh(mistaken);
+        let refused = agent.run(&[], "cat data.sqlite").run().exit_code(125);
+        refused.never_shows(SECRET).stderr_has("mend it first");
+    }
+    agent.run(&["--no-guard"], "cat data.sqlite").run().success().stdout_has(SECRET);
+}
+
+#[test]
 fn a_run_that_changes_nothing_leaves_no_trace() {
     requires!(root, "git");
     let agent = developer_with(&format!("echo KEY={SECRET} >.env; echo new >untracked"));

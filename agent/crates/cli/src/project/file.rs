@@ -140,6 +140,14 @@ impl ProjectFile {
     }
 }
 
+/// Whether a file that is not valid seems meant to hide something.
+pub fn may_hide(project: &Path) -> bool {
+    let path = project.join(NAME);
+    let mut texts =
+        [path.with_extension("yml"), path].into_iter().flat_map(|it| read(project, &it));
+    texts.any(|text| String::from_utf8_lossy(&text).contains("hide"))
+}
+
 /// What the user last approved in this project.
 pub fn approved(client: &Client, project: &Path) -> Result<Option<Trusted>> {
     client.get(&route("/trusted", project))

@@ -106,6 +106,11 @@ impl Run {
             Ok(Some(_)) => notice(format_args!(
                 "{NAME} {standing}, so it grants nothing; `keyfence trust` shows what it would"
             )),
+            Err(error) if !self.options.no_guard && file::may_hide(&place.project) => {
+                return Err(error.context(format!(
+                    "the files that {NAME} hides could be read, so mend it first"
+                )));
+            }
             Err(error) => notice(format_args!(
                 "{NAME} is ignored until it is mended and you run `keyfence trust`: {error:#}"
             )),
