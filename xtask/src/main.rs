@@ -9,7 +9,6 @@ mod removals;
 mod setup;
 mod shell;
 mod test;
-mod tune;
 
 use std::env;
 use std::process::ExitCode;
@@ -32,7 +31,6 @@ Usage: cargo xtask TASK
   build-ebpf [--check]    Rebuild the committed eBPF object, or check that it is current
   bench [--quick] [--write] [MEASURE]...
                           Measure the release binary beside nginx, HAProxy and mitmproxy
-  tune                    Build a faster release binary, guided by a run of the benchmark
   package                 Build a .deb and a tarball into target/package
   image                   Build the DaemonSet's image into target/package
   install-test [OPTION]...
@@ -63,7 +61,6 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["build-ebpf"] => ebpf::update(),
         ["build-ebpf", "--check"] => ebpf::check().map(drop),
         ["bench", options @ ..] => bench::run(options),
-        ["tune"] => tune::run(),
         ["package"] => package::build(),
         ["image"] => package::image(),
         ["install-test", options @ ..] => package::install_test(options),
