@@ -1,6 +1,6 @@
 //! What one launch leaves for the next carries nothing from one sandbox to another, and never grows stale.
 
-use std::fs;
+use std::{fs, os::unix::fs::MetadataExt, time::SystemTime};
 
 use keyfence_tests::{Agent, Command, eventually, requires};
 use nix::{
@@ -40,13 +40,20 @@ fn wait_for_reuse(agent: &Agent) {
 fn the_next_sandbox_sees_each_change_to_the_hosts_etc() {
     requires!(root);
     with_private_etc(|agent| {
-        for (change, look, expected) in [
-            ("echo new >staged; mv staged setting", "cat /etc/setting", "new\n"),
-            ("ln -s target ssl/certs/added.0", "readlink /etc/ssl/certs/added.0", "target\n"),
-            ("mount -t tmpfs tmpfs app; touch app/mounted", "ls /etc/app", "mounted\n"),
+        for (change, is_at_once, look, expected) in [
+            ("echo new >staged; mv staged setting", true, "cat /etc/setting", "new\n"),
+            ("echo newer >staged; mv staged setting", false, "cat /etc/setting", "newer\n"),
+            ("ln -s file ssl/certs/added.0", false, "readlink /etc/ssl/certs/added.0", "file\n"),
+            ("mount -t tmpfs tmpfs app; touch app/mounted", true, "ls /etc/app", "mounted\n"),
         ] {
             wait_for_reuse(agent);
             Command::new("sh").args(["-ec", change]).current_dir("/etc").run().success();
+            // Just after a change no copy is considered at all.
+            eventually("the change is some seconds old", || {
+                let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+                let is_old = |folder| fs::metadata(folder).unwrap().ctime() + 2 < now;
+                is_at_once || ["/etc", "/etc/ssl/certs"].into_iter().all(is_old)
+            });
             assert_eq!(inside(agent, &[], look), expected, "{change}");
         }
     });
@@ -61,25 +68,34 @@ fn nothing_that_one_sandbox_asked_for_in_etc_reaches_the_next() {
         let usual = |name: &str| {
             assert_eq!(inside(agent, &["--name", name], look), format!("localhost {name}\nold\n"));
         };
+        let grant =
+            || assert!(inside(agent, &["--write", "/etc/app"], look).ends_with("writable\n"));
         wait_for_reuse(agent);
-        assert!(inside(agent, &["--write", "/etc/app"], look).ends_with("writable\n"));
+        grant();
         usual("after-a-grant");
 
-        for (name, wish) in [
+        for (key, wish) in [
             ("omitted", json!(["/etc/setting"])),
             ("redirected", json!([["/etc/planted", "file"]])),
         ] {
-            wait_for_reuse(agent);
-            let new = json!({"access": {"name": name}, "workdir": agent.workdir(), name: wish});
-            Command::new(CURL)
-                .args(["-fsS", "http://keyfence/v1/sandboxes", "-d", &new.to_string()])
-                .arg("--unix-socket")
-                .arg(agent.home().join("run/agent.sock"))
-                .run()
-                .success();
-            let has_setting = agent.exec(name, ["cat", "/etc/setting"]).run().status.success();
-            assert_eq!(has_setting, name != "omitted");
-            usual(&format!("after-{name}"));
+            for role in ["taker", "builder"] {
+                wait_for_reuse(agent);
+                // A launch with that grant leaves no copy, so the next builds its own.
+                if role == "builder" {
+                    grant();
+                }
+                let name = format!("{key}-{role}");
+                let new = json!({"access": {"name": name}, "workdir": agent.workdir(), key: wish});
+                Command::new(CURL)
+                    .args(["-fsS", "http://keyfence/v1/sandboxes", "-d", &new.to_string()])
+                    .arg("--unix-socket")
+                    .arg(agent.home().join("run/agent.sock"))
+                    .run()
+                    .success();
+                let has_setting = agent.exec(&name, ["cat", "/etc/setting"]).run().status.success();
+                assert_eq!(has_setting, key != "omitted");
+                usual(&format!("after-{name}"));
+            }
         }
     });
 }
