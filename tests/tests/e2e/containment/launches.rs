@@ -56,6 +56,7 @@ fn the_next_sandbox_sees_each_change_to_the_hosts_etc() {
             });
             assert_eq!(inside(agent, &[], look), expected, "{change}");
         }
+        Command::new("umount").arg("/etc/app").run().success();
     });
 }
 
