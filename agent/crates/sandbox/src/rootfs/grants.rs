@@ -107,8 +107,6 @@ impl Found {
             };
             match real.and_then(|real| self.add_real(real, grant.access)) {
                 Ok(_) if grant.need == Need::Offered => {}
-                // The system's programs are many, and no socket is among them.
-                Ok(real) if is_optional && real.starts_with("/usr") => {}
                 Ok(real) => notices.extend(socket_in(&real).map(|socket| {
                     format!("the sandbox can connect to the host's socket {}", socket.display())
                 })),
