@@ -120,6 +120,19 @@ pub fn with_private_mounts(test: impl FnOnce() + Send) {
     });
 }
 
+/// The same with a copy of `/etc`, in which `script` has run.
+pub fn with_private_etc(script: &str, test: impl FnOnce() + Send) {
+    with_private_mounts(|| {
+        let scratch = Agent::builder().prepare();
+        let copy = format!(
+            "cp -a /etc $0/etc; cd $0/etc; mkdir -p ssl/certs; touch hosts ssl/certs/ca-certificates.crt
+            {script}; mount --bind $0/etc /etc"
+        );
+        Command::new("sh").args(["-ec", &copy]).arg(scratch.folder()).run().success();
+        test();
+    });
+}
+
 /// Where cgroup2 is mounted.
 pub fn cgroup_root() -> PathBuf {
     let mounts = fs::read_to_string("/proc/self/mounts").unwrap();

@@ -9,11 +9,8 @@ use crate::support::*;
 #[test]
 fn files_that_the_host_replaces_by_rename_stay_the_sandboxes_own() {
     requires!(root, "curl");
-    with_private_mounts(|| {
-        let (api, scratch) = (key_checker(), Agent::builder().prepare());
-        let copy = "cp -a /etc $0/etc; mkdir -p $0/etc/ssl/certs; cd $0/etc; rm -f resolv.conf
-            touch hosts resolv.conf nsswitch.conf ssl/certs/ca-certificates.crt; mount --bind $0/etc /etc";
-        Command::new("sh").args(["-ec", copy]).arg(scratch.folder()).run().success();
+    with_private_etc("rm -f resolv.conf; touch resolv.conf nsswitch.conf", || {
+        let api = key_checker();
         let agent = Agent::builder().upstream(&api).start();
         agent.add_api_provider(CURL);
         agent.idle_sandbox("dev", &["--provider", "api"]);

@@ -11,17 +11,8 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// Runs `test` with a copy of `/etc` that has the folder `app`, in which anyone may write.
-fn with_private_etc(test: impl FnOnce(&Agent) + Send) {
-    with_private_mounts(|| {
-        let scratch = Agent::builder().prepare();
-        let copy =
-            "cp -a /etc $0/etc; cd $0/etc; mkdir -p ssl/certs; mkdir -m 777 app; echo old >setting
-            touch hosts ssl/certs/ca-certificates.crt; mount --bind $0/etc /etc";
-        Command::new("sh").args(["-ec", copy]).arg(scratch.folder()).run().success();
-        test(&Agent::start());
-    });
-}
+/// A folder in which anyone may write, and a file.
+const IN_ETC: &str = "mkdir -m 777 app; echo old >setting";
 
 fn inside(agent: &Agent, options: &[&str], script: &str) -> String {
     agent.sandbox(options.iter().copied(), ["sh", "-ec", script]).run().success().stdout
@@ -39,7 +30,8 @@ fn wait_for_reuse(agent: &Agent) {
 #[test]
 fn the_next_sandbox_sees_each_change_to_the_hosts_etc() {
     requires!(root);
-    with_private_etc(|agent| {
+    with_private_etc(IN_ETC, || {
+        let agent = &Agent::start();
         for (change, is_at_once, look, expected) in [
             ("echo new >staged; mv staged setting", true, "cat /etc/setting", "new\n"),
             ("echo newer >staged; mv staged setting", false, "cat /etc/setting", "newer\n"),
@@ -63,7 +55,8 @@ fn the_next_sandbox_sees_each_change_to_the_hosts_etc() {
 #[test]
 fn nothing_that_one_sandbox_asked_for_in_etc_reaches_the_next() {
     requires!(root, "curl");
-    with_private_etc(|agent| {
+    with_private_etc(IN_ETC, || {
+        let agent = &Agent::start();
         let look = "grep -o 'localhost .*' /etc/hosts; cat /etc/setting
             if touch /etc/app/file 2>/dev/null; then echo writable; fi; if test -L /etc/planted; then echo planted; fi";
         let usual = |name: &str| {
@@ -102,6 +95,19 @@ fn nothing_that_one_sandbox_asked_for_in_etc_reaches_the_next() {
 }
 
 #[test]
+fn the_agents_settings_stay_hidden_where_a_package_puts_them() {
+    requires!(root);
+    with_private_etc("mkdir -p keyfence; echo '{}' >keyfence/agent.yaml", || {
+        let mut agent = Agent::builder().prepare();
+        fs::remove_dir(agent.home().join("etc")).unwrap();
+        std::os::unix::fs::symlink("/etc/keyfence", agent.home().join("etc")).unwrap();
+        agent.restart();
+        wait_for_reuse(&agent);
+        assert_eq!(inside(&agent, &[], "ls -A /etc/keyfence"), "");
+    });
+}
+
+#[test]
 fn a_starter_serves_one_sandbox_is_replaced_if_it_dies_and_ends_with_the_agent() {
     requires!(root);
     let mut agent = Agent::start();
@@ -136,7 +142,5 @@ fn a_starter_serves_one_sandbox_is_replaced_if_it_dies_and_ends_with_the_agent()
 
     let last = next_starter(&agent);
     agent.kill();
-    eventually("the starter has ended", || {
-        fs::read_to_string(format!("/proc/{last}/stat")).map_or(true, |stat| stat.contains(") Z "))
-    });
+    eventually("the starter has ended", || is_gone(last));
 }
